@@ -1,0 +1,67 @@
+// Package codec is the one encoding of records on disk and on the wire: CBOR
+// (RFC 8949) maps with integer keys. A reader skips keys that it does not
+// know, so a format can gain fields without a new version.
+package codec
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/fxamacker/cbor/v2"
+)
+
+// Strings travel as byte strings because URLs and header values need not be UTF-8.
+var (
+	encoder = must(cbor.EncOptions{String: cbor.StringToByteString, Sort: cbor.SortCoreDeterministic}.EncMode())
+	decoder = must(cbor.DecOptions{
+		ByteStringToString: cbor.ByteStringToStringAllowed,
+		MaxNestedLevels:    8,
+		MaxArrayElements:   1 << 14,
+		MaxMapPairs:        1 << 14,
+		IndefLength:        cbor.IndefLengthForbidden,
+		TagsMd:             cbor.TagsForbidden,
+	}.DecMode())
+)
+
+// ErrTooLarge reports a frame that is longer than its reader allows.
+var ErrTooLarge = errors.New("frame too large")
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// Marshal encodes v. It panics if v's type has no encoding, which no input can cause.
+func Marshal(v any) []byte { return must(encoder.Marshal(v)) }
+
+// Unmarshal decodes data into v, which keeps no reference to data.
+func Unmarshal(data []byte, v any) error { return decoder.Unmarshal(data, v) }
+
+// WriteFrame writes v behind its length, four bytes big-endian, in one Write.
+func WriteFrame(w io.Writer, v any) error {
+	body := Marshal(v)
+	frame := binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(body)), uint32(len(body)))
+	_, err := w.Write(append(frame, body...))
+	return err
+}
+
+// ReadFrame reads one frame of at most limit bytes into v.
+func ReadFrame(r io.Reader, limit int, v any) error {
+	var prefix [4]byte
+	if _, err := io.ReadFull(r, prefix[:]); err != nil {
+		return err
+	}
+	n := binary.BigEndian.Uint32(prefix[:])
+	if int64(n) > int64(limit) {
+		return fmt.Errorf("%w: %d bytes", ErrTooLarge, n)
+	}
+	body := make([]byte, n)
+	if _, err := io.ReadFull(r, body); err != nil {
+		return err
+	}
+	return Unmarshal(body, v)
+}
