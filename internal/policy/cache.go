@@ -1,0 +1,162 @@
+package policy
+
+import (
+	"math"
+	"time"
+)
+
+// Cache tracks which items one tier holds. It is not safe for concurrent use.
+// The victims that a method returns have already left the cache, and the slice
+// is valid until the next call that returns victims.
+type Cache struct {
+	cfg    Config
+	policy policy
+	nodes  map[uint64]*node
+	bytes  int64
+	last   int64 // the latest time given out
+
+	chosen  []*node
+	victims []uint64
+}
+
+// Bytes returns the sum of the items' sizes.
+func (c *Cache) Bytes() int64 { return c.bytes }
+
+// Len returns the number of items.
+func (c *Cache) Len() int { return len(c.nodes) }
+
+// Limit returns the bound in bytes.
+func (c *Cache) Limit() int64 { return c.cfg.Bytes }
+
+// tick keeps events in call order when the clock is coarse or steps back.
+func (c *Cache) tick(now time.Time) int64 {
+	c.last = max(c.last+1, now.UnixNano())
+	return c.last
+}
+
+// Hit records a use, and reports whether the item is held.
+func (c *Cache) Hit(key uint64, now time.Time) bool {
+	n := c.nodes[key]
+	if n == nil {
+		return false
+	}
+	n.used = c.tick(now)
+	if n.uses < math.MaxUint32 {
+		n.uses++
+	}
+	c.policy.hit(n)
+	return true
+}
+
+// Admit makes room for an item and adds it, or refuses it and evicts nothing.
+// An item of the same key leaves in either case.
+func (c *Cache) Admit(item Item, now time.Time) (victims []uint64, ok bool) {
+	c.Remove(item.Key)
+	at := c.tick(now)
+	n := &node{Item: item, added: at, used: at, uses: 1}
+	if item.Size > c.cfg.Bytes || !c.choose(item.Size, 1, nil) || !c.policy.admits(n, c.chosen) {
+		return nil, false
+	}
+	victims = c.evict()
+	c.add(n)
+	return victims, true
+}
+
+// Resize makes room for an item's new size, or refuses and changes nothing.
+func (c *Cache) Resize(key uint64, size int64) (victims []uint64, ok bool) {
+	n := c.nodes[key]
+	if n == nil {
+		return nil, false
+	}
+	was := n.Size
+	if size > was {
+		if size > c.cfg.Bytes || !c.choose(size-was, 0, n) {
+			return nil, false
+		}
+		victims = c.evict()
+	}
+	c.bytes += size - was
+	n.Size = size
+	c.policy.resized(n, was)
+	return victims, true
+}
+
+// SetLimit changes the bound in bytes, and evicts as far toward it as pins allow.
+func (c *Cache) SetLimit(bytes int64) (victims []uint64) {
+	c.cfg.Bytes = bytes
+	c.choose(0, 0, nil)
+	return c.evict()
+}
+
+// Remove takes an item out, if it is held.
+func (c *Cache) Remove(key uint64) {
+	if n := c.nodes[key]; n != nil {
+		c.remove(n, false)
+	}
+}
+
+// Peek returns what Restore needs to put an item back. It is not a use.
+func (c *Cache) Peek(key uint64) (Item, History, bool) {
+	n := c.nodes[key]
+	if n == nil {
+		return Item{}, History{}, false
+	}
+	return n.Item, History{Added: n.added, Used: n.used, Uses: n.uses}, true
+}
+
+// Restore adds an item that already takes up room, in any order and even past
+// the limit. Call SetLimit after the last one.
+func (c *Cache) Restore(item Item, h History) {
+	c.Remove(item.Key)
+	c.last = max(c.last, h.Added, h.Used)
+	c.add(&node{Item: item, added: h.Added, used: h.Used, uses: h.Uses})
+}
+
+// choose fills c.chosen with the victims that make room for so many more bytes
+// and entries, and reports whether they are enough.
+func (c *Cache) choose(bytes int64, entries int, spare *node) bool {
+	c.chosen = c.chosen[:0]
+	overBytes, overEntries := c.bytes+bytes-c.cfg.Bytes, 0
+	if c.cfg.Entries > 0 {
+		overEntries = len(c.nodes) + entries - c.cfg.Entries
+	}
+	if overBytes <= 0 && overEntries <= 0 {
+		return true
+	}
+	return c.cover(overBytes, overEntries, spare)
+}
+
+func (c *Cache) cover(bytes int64, entries int, spare *node) bool {
+	for n := range c.policy.candidates() {
+		if n == spare || c.cfg.Pinned != nil && c.cfg.Pinned(n.Key) {
+			continue
+		}
+		c.chosen = append(c.chosen, n)
+		if bytes -= n.Size; bytes <= 0 && len(c.chosen) >= entries {
+			return true
+		}
+	}
+	return false
+}
+
+func (c *Cache) evict() []uint64 {
+	c.victims = c.victims[:0]
+	for _, n := range c.chosen {
+		c.remove(n, true)
+		c.victims = append(c.victims, n.Key)
+	}
+	clear(c.chosen)
+	return c.victims
+}
+
+func (c *Cache) add(n *node) {
+	c.nodes[n.Key] = n
+	c.bytes += n.Size
+	c.policy.add(n)
+}
+
+func (c *Cache) remove(n *node, evicted bool) {
+	delete(c.nodes, n.Key)
+	c.bytes -= n.Size
+	c.policy.remove(n, evicted)
+}
