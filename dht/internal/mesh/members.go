@@ -1,0 +1,190 @@
+package mesh
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
+	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
+)
+
+// suspectPatience is how long a suspect has to answer a ping.
+const suspectPatience = 3 * time.Second
+
+// member is a connected peer that speaks kadcache's kad protocol.
+type member struct {
+	place
+	opened  time.Time // when its newest connection was made
+	suspect bool
+	asked   bool // it has been asked whom it knows, or is being asked
+}
+
+// Members returns the connected members, without this node, in a stable order.
+func (m *Mesh) Members() []peer.ID { return slices.Sorted(maps.Keys(m.view.Load().members)) }
+
+// IsMember reports whether p is a connected member. A newcomer's first stream
+// can arrive a moment before it is one.
+func (m *Mesh) IsMember(p peer.ID) bool {
+	_, ok := m.view.Load().members[p]
+	return ok
+}
+
+func (m *Mesh) memberCount() int { return len(m.view.Load().members) }
+
+func (m *Mesh) watchMembers() error {
+	sub, err := m.host.EventBus().Subscribe([]any{
+		new(event.EvtPeerIdentificationCompleted),
+		new(event.EvtPeerIdentificationFailed),
+		new(event.EvtPeerConnectednessChanged),
+	}, eventbus.BufSize(256))
+	if err != nil {
+		return err
+	}
+	m.tasks.Go(func() {
+		defer sub.Close()
+		for {
+			select {
+			case <-m.ctx.Done():
+				return
+			case e := <-sub.Out():
+				m.handleEvent(e)
+			}
+		}
+	})
+	return nil
+}
+
+func (m *Mesh) handleEvent(e any) {
+	switch e := e.(type) {
+	case event.EvtPeerIdentificationCompleted:
+		if slices.Contains(e.Protocols, kadProtocol) && m.admit(e) {
+			m.tasks.Go(func() { m.closeOlder(e.Conn) })
+			m.changed(e.Peer, true)
+		}
+	case event.EvtPeerIdentificationFailed:
+		// libp2p identifies a connection once, so only a new one can succeed.
+		if !m.IsMember(e.Peer) {
+			m.tasks.Go(func() { _ = m.host.Network().ClosePeer(e.Peer) })
+		}
+	case event.EvtPeerConnectednessChanged:
+		if !m.connected(e.Peer) && m.dismiss(e.Peer) {
+			m.changed(e.Peer, false)
+		}
+	}
+}
+
+func (m *Mesh) connected(p peer.ID) bool {
+	return m.host.Network().Connectedness(p) == network.Connected
+}
+
+func (m *Mesh) changed(p peer.ID, joined bool) {
+	m.log.Debug("membership changed", "peer", p, "joined", joined, "members", m.memberCount())
+	m.dialWake.raise()
+	m.askWake.raise()
+	if m.cfg.Changed != nil {
+		m.cfg.Changed(p, joined)
+	}
+}
+
+// admit records an identified peer, and reports whether its connection is new.
+func (m *Mesh) admit(e event.EvtPeerIdentificationCompleted) bool {
+	if e.Conn.IsClosed() {
+		return false
+	}
+	addrs := m.usable(endpoints(e.ListenAddrs), m.Distance(e.Peer))
+	stat := e.Conn.Stat()
+	if dialled, ok := endpoint(e.Conn.RemoteMultiaddr()); ok && stat.Direction == network.DirOutbound {
+		addrs = slices.Insert(addrs, 0, dialled)
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.met(e.Peer, addrs)
+	if known := m.members[e.Peer]; known != nil && !stat.Opened.After(known.opened) {
+		return false
+	}
+	m.members[e.Peer] = &member{place: placeOf(e.Peer), opened: stat.Opened}
+	m.publish()
+	m.addRoute(e.Peer)
+	return true
+}
+
+// dismiss records that p is disconnected, and reports whether it was a member.
+func (m *Mesh) dismiss(p peer.ID) bool {
+	m.kad.RoutingTable().RemovePeer(p)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.members[p] == nil {
+		return false
+	}
+	delete(m.members, p)
+	m.publish()
+	m.lost(p)
+	return true
+}
+
+// closeOlder drops the connections that conn replaces. A node dials only when
+// it has none, so unless both ends dialled at once they date from before a
+// crash or a sleep, and libp2p would go on putting streams on them.
+func (m *Mesh) closeOlder(conn network.Conn) {
+	for _, old := range m.host.Network().ConnsToPeer(conn.RemotePeer()) {
+		if conn.Stat().Opened.Sub(old.Stat().Opened) > dialTimeout {
+			_ = old.Close()
+		}
+	}
+}
+
+// Suspect reports that the member p missed a deadline. Nearest leaves it out
+// until it answers a ping; if it does not, it is disconnected.
+func (m *Mesh) Suspect(p peer.ID) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	suspect := m.members[p]
+	if suspect == nil || suspect.suspect || m.ctx.Err() != nil {
+		return
+	}
+	suspect.suspect = true
+	m.publish()
+	m.tasks.Go(func() { m.examine(suspect) })
+}
+
+// Suspected reports whether p has yet to answer the ping that Suspect sent.
+func (m *Mesh) Suspected(p peer.ID) bool { return m.view.Load().members[p].suspect }
+
+func (m *Mesh) examine(suspect *member) {
+	// A connection that it makes meanwhile is a sign of life, and is spared.
+	conns := m.host.Network().ConnsToPeer(suspect.id)
+	if !m.answersPing(suspect.id) && m.ctx.Err() == nil {
+		m.log.Debug("dropping a silent member", "peer", suspect.id)
+		for _, conn := range conns {
+			_ = conn.Close()
+		}
+		if !m.connected(suspect.id) {
+			return
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	suspect.suspect = false
+	m.publish()
+}
+
+func (m *Mesh) answersPing(p peer.ID) bool {
+	ctx, cancel := context.WithTimeout(network.WithNoDial(m.ctx, "ping"), suspectPatience)
+	defer cancel()
+	for {
+		attempt, stop := context.WithCancel(ctx)
+		result, ok := <-ping.Ping(attempt, m.host, p)
+		stop()
+		if ok && result.Error == nil {
+			return true
+		}
+		if !sleep(ctx, suspectPatience/10, nil) {
+			return false
+		}
+	}
+}
