@@ -79,12 +79,18 @@ func (b *body) openFile() error {
 		b.length, b.held = f.Length(), f.Held()
 	}
 	s.mu.Lock()
-	defer s.unlock()
-	if b.publish(f); !e.lasting && e.handles == 0 {
+	promised := e.held
+	b.publish(f)
+	lost := e.held < promised
+	if !e.lasting {
 		s.drop(e)
-		return object.ErrMissing
+		err = object.ErrMissing
 	}
-	return nil
+	s.unlock()
+	if lost {
+		s.foundDamage(e.fileName(), errors.New("blocks are missing from the file"))
+	}
+	return err
 }
 
 // lose gives up a file that cannot be opened, unless the cause may pass.
