@@ -99,8 +99,9 @@ func TestAgainstModel(t *testing.T) {
 			},
 			"resize": func(*rapid.T) {
 				k, to := key(), size()
-				n, want, ok := m.find(k), []uint64(nil), false
-				if ok = n != nil; ok && to > n.Size {
+				n, want := m.find(k), []uint64(nil)
+				ok := n != nil
+				if ok && to > n.Size {
 					want, ok = m.victims(to-n.Size, 0, n)
 				}
 				if got, gotOK := c.Resize(k, to); agree(got, gotOK, want, ok) {
