@@ -16,8 +16,10 @@ import (
 // taken to be set up wrongly, and not just starting or stopping.
 const complainAfter = 3
 
+const seedTimeout = 5 * time.Second
+
 var (
-	errOtherSwarm = errors.New("it accepts connections but not this swarm's key; check that it is a kadcache peer port and that both machines have the same swarm.key")
+	errOtherSwarm = errors.New("it accepts connections but completes no handshake; check that it is a kadcache peer port and that both machines have the same swarm.key")
 	errOtherID    = errors.New("another peer answers there; correct or remove the /p2p/ part of the address")
 	errBeyond     = errors.New("this node listens only on loopback; add a --p2p-listen address on the network")
 )
@@ -78,7 +80,7 @@ func (m *Mesh) awaitSeed(ctx context.Context, s seed) peer.ID {
 
 // trySeed tries all of a name's addresses at once, since some may be dead ends.
 func (m *Mesh) trySeed(ctx context.Context, s seed) (peer.ID, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	ctx, cancel := context.WithTimeout(ctx, seedTimeout)
 	defer cancel()
 	addrs, err := m.resolve(ctx, s)
 	if err != nil {
@@ -106,7 +108,7 @@ func (m *Mesh) trySeed(ctx context.Context, s seed) (peer.ID, error) {
 		case s.id != "" && a.id != s.id:
 			err = errOtherID
 		default:
-			m.sight(a.id, []netip.AddrPort{a.at}, true)
+			m.sight(a.id, []netip.AddrPort{a.at}, byUser)
 			if found == "" || found == m.self.id {
 				found = a.id
 			}

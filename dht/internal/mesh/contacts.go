@@ -14,6 +14,19 @@ import (
 const (
 	maxContacts     = 2 * maxConns // so that members alone never fill the table
 	maxContactAddrs = 12
+
+	// Two nodes often hear of each other at the same moment. The one with the
+	// greater ID waits this long, so that they make one connection and not two.
+	giveWay = 200 * time.Millisecond
+)
+
+// namer is the kind of discovery that named a peer.
+type namer int
+
+const (
+	byMember namer = iota
+	byMDNS
+	byUser
 )
 
 // contact is a peer that is a member, was one, or was named as one.
@@ -24,8 +37,9 @@ type contact struct {
 	news  time.Time // when it was last named or lost
 	eager bool      // dial it even in a crowded swarm
 
-	dialling bool
-	failures int // dials in a row
+	dialling time.Time // since when; zero if it is not being dialled
+	failures int       // dials in a row
+	flaps    int       // connections in a row that ended as soon as they were made
 	next     time.Time
 }
 
@@ -34,13 +48,18 @@ type contact struct {
 func (m *Mesh) Sightings() (seen, unreachable int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	down := int(m.seedsDown.Load())
+	return len(m.contacts) + down, m.unreachable() + down
+}
+
+// unreachable counts the contacts whose last dial failed. The caller holds m.mu.
+func (m *Mesh) unreachable() (n int) {
 	for id, c := range m.contacts {
 		if c.failures > 0 && m.members[id] == nil {
-			unreachable++
+			n++
 		}
 	}
-	down := int(m.seedsDown.Load())
-	return len(m.contacts) + down, unreachable + down
+	return n
 }
 
 // usable keeps the addresses worth dialling, of those that came from a source
@@ -63,7 +82,7 @@ func (m *Mesh) usable(addrs []netip.AddrPort, source object.Scope) []netip.AddrP
 }
 
 // sight records that discovery named p at addrs.
-func (m *Mesh) sight(p peer.ID, addrs []netip.AddrPort, eager bool) {
+func (m *Mesh) sight(p peer.ID, addrs []netip.AddrPort, by namer) {
 	if p == m.self.id || len(addrs) == 0 || m.IsMember(p) {
 		return
 	}
@@ -74,8 +93,11 @@ func (m *Mesh) sight(p peer.ID, addrs []netip.AddrPort, eager bool) {
 	hurry := c.addAddrs(addrs) || now.Sub(c.news) > quickRetry
 	if hurry {
 		c.news, c.next = now, now
+		if by != byUser && m.self.id > p {
+			c.next = now.Add(giveWay)
+		}
 	}
-	if hurry || eager && !c.eager {
+	if eager := by != byMember; hurry || eager && !c.eager {
 		c.eager = c.eager || eager
 		m.dialWake.raise()
 	}
@@ -91,10 +113,13 @@ func (m *Mesh) met(p peer.ID, addrs []netip.AddrPort) {
 
 // lost has a former member dialled again, whatever the size of the swarm: that
 // is what heals a partition. The caller holds m.mu.
-func (m *Mesh) lost(p peer.ID) {
-	c, now := m.contact(p), time.Now()
+func (m *Mesh) lost(gone *member) {
+	c, now := m.contact(gone.id), time.Now()
+	if c.flaps++; now.Sub(gone.opened) > quickRetry {
+		c.flaps = 0
+	}
 	c.seen, c.news, c.eager, c.failures = now, now, true, 0
-	c.next = now.Add(retryDelay(1, quickRetry))
+	c.next = now.Add(retryDelay(1+c.flaps, quickRetry))
 }
 
 // contact finds or adds p. The caller holds m.mu.

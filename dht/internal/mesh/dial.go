@@ -17,11 +17,18 @@ import (
 
 const (
 	fullMesh  = 48 // up to this many members all connect to each other
-	perBucket = 4  // in a larger swarm, members to keep at each distance
+	perBucket = 3  // in a larger swarm, members to keep at each distance
 	maxEager  = pruneDownTo / 2
 
-	maxDials    = 64
-	dialTimeout = 5 * time.Second
+	// Handshakes cost CPU: were a crowd on one machine to start all of its own
+	// at once, all would time out. So few dials are active at a time. One that
+	// takes several times the usual is waiting for a dead machine, and no
+	// longer counts as active.
+	maxActiveDials = 3
+	minPatience    = 100 * time.Millisecond
+	maxDials       = 64
+	dialTimeout    = 10 * time.Second
+	deadAfter      = 4 // failed dials; fewer may only mean that the machine is overloaded
 
 	// The pause between dials doubles from firstRetry to quickRetry. After
 	// quickPeriod with no news of a peer, it grows to slowRetry.
@@ -29,6 +36,9 @@ const (
 	quickRetry  = 4 * time.Second
 	quickPeriod = 10 * time.Minute
 	slowRetry   = time.Minute
+	// With many peers gone, retries spread out to about one in retrySpacing.
+	// That delays no healing, because the first to answer names the others.
+	retrySpacing = time.Second
 
 	forgetStranger = time.Hour
 	forgetMember   = 24 * time.Hour
@@ -59,15 +69,18 @@ func (m *Mesh) dialLoop(ctx context.Context) {
 func (m *Mesh) pickDials(now time.Time) (picked []peer.AddrInfo, wait time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	buckets, dialling, wait := m.view.Load().buckets, 0, slowRetry
+	buckets, patience := m.view.Load().buckets, max(minPatience, 4*m.dialTime)
+	dialling, active, wait := 0, 0, slowRetry
 	var due []*contact
 	for id, c := range m.contacts {
 		switch {
 		case m.members[id] != nil:
-		case c.dialling:
+		case !c.dialling.IsZero():
 			dialling++
-			if c.failures == 0 {
+			if left := patience - now.Sub(c.dialling); left > 0 {
+				active++
 				buckets[m.self.at.bucket(&c.at)]++
+				wait = min(wait, left)
 			}
 		case m.hopeless(c, now):
 			delete(m.contacts, id)
@@ -78,18 +91,31 @@ func (m *Mesh) pickDials(now time.Time) (picked []peer.AddrInfo, wait time.Durat
 		}
 	}
 	slices.SortFunc(due, func(a, b *contact) int { return a.failures - b.failures })
-	small := !m.crowded && len(m.members) < fullMesh
+	small := !m.crowded()
+	room := min(maxActiveDials-active, maxDials-dialling)
 	for _, c := range due {
-		if dialling+len(picked) == maxDials {
+		if len(picked) >= room {
 			break
 		}
 		if bucket := m.self.at.bucket(&c.at); small || buckets[bucket] < perBucket || c.eager && len(m.members) < maxEager {
 			buckets[bucket]++
-			c.dialling = true
+			c.dialling, wait = now, min(wait, patience)
 			picked = append(picked, peer.AddrInfo{ID: c.id, Addrs: multiaddrs(c.addrs)})
 		}
 	}
 	return picked, wait
+}
+
+// crowded reports whether the swarm is too large for a full mesh, counting the
+// members and the peers that they have named. The caller holds m.mu.
+func (m *Mesh) crowded() bool {
+	alive := len(m.members)
+	for _, c := range m.contacts {
+		if c.seen.IsZero() && c.failures < deadAfter {
+			alive++
+		}
+	}
+	return alive > fullMesh
 }
 
 // hopeless reports whether to forget c. A node that is alone keeps its former
@@ -108,7 +134,9 @@ func (m *Mesh) dial(ctx context.Context, info peer.AddrInfo) {
 	// A forced dial skips libp2p's own backoff, which grows to five minutes.
 	ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "own backoff"), dialTimeout)
 	defer cancel()
+	began := time.Now()
 	err := m.host.Connect(ctx, info)
+	took := time.Since(began)
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -117,8 +145,9 @@ func (m *Mesh) dial(ctx context.Context, info peer.AddrInfo) {
 	if c == nil {
 		return
 	}
-	c.dialling = false
+	c.dialling = time.Time{}
 	if err == nil {
+		m.dialTime = max(took, (m.dialTime+took)/2)
 		// It is about to be a member, unless it is some other libp2p program.
 		c.failures, c.next = 0, time.Now().Add(jitter(quickRetry))
 		return
@@ -126,7 +155,7 @@ func (m *Mesh) dial(ctx context.Context, info peer.AddrInfo) {
 	if c.failures++; c.failures == 1 {
 		m.log.Debug("cannot reach a peer", "peer", info.ID, "addrs", c.addrs, "err", err)
 	}
-	limit := quickRetry
+	limit := min(max(quickRetry, time.Duration(m.unreachable())*retrySpacing), slowRetry)
 	if time.Since(c.news) > quickPeriod {
 		limit = slowRetry
 	}

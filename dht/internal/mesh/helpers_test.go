@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"time"
 
@@ -59,7 +60,16 @@ func startSwarm(t testing.TB, n int, knows func(i int) int) []*Mesh {
 	for _, m := range nodes {
 		run(m)
 	}
+	t.Cleanup(func() { closeAll(nodes) })
 	return nodes
+}
+
+func closeAll(nodes []*Mesh) {
+	var closing sync.WaitGroup
+	for _, m := range nodes {
+		closing.Go(func() { _ = m.Close() }) // open's cleanup reports the error
+	}
+	closing.Wait()
 }
 
 func first(int) int      { return 0 }

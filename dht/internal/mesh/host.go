@@ -67,6 +67,7 @@ func (m *Mesh) newHost(identity ed25519.PrivateKey) (host.Host, error) {
 		libp2p.Muxer(yamux.ID, newMuxer()),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionManager(conns),
+		libp2p.SwarmOpts(swarm.WithDialTimeoutLocal(dialTimeout)),
 		libp2p.ConnectionGater(gate{m}),
 		// libp2p's own list of interfaces lags by up to a minute.
 		libp2p.AddrsFactory(func([]ma.Multiaddr) []ma.Multiaddr { return multiaddrs(m.ownAddrs()) }),

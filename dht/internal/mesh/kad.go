@@ -90,7 +90,6 @@ func (m *Mesh) askLoop(ctx context.Context) {
 		case <-settle.C:
 			asks.Go(func() { m.fillGaps(ctx) })
 		case <-refresh.C:
-			m.setCrowded(false) // the swarm may have shrunk
 			asks.Go(func() { m.fillGaps(ctx) })
 		}
 	}
@@ -106,12 +105,6 @@ func (m *Mesh) takeUnasked() (unasked []peer.ID) {
 		}
 	}
 	return unasked
-}
-
-func (m *Mesh) setCrowded(crowded bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.crowded = crowded
 }
 
 // greet asks a new member whom it knows, with a few more tries if it is busy.
@@ -132,7 +125,7 @@ func (m *Mesh) fillGaps(ctx context.Context) {
 	}
 	m.ask(ctx, members[rand.N(len(members))], m.self.id)
 	m.mu.Lock()
-	crowded := m.crowded || len(m.members) >= fullMesh
+	crowded := m.crowded()
 	m.mu.Unlock()
 	if !crowded {
 		return
@@ -167,13 +160,10 @@ func (m *Mesh) ask(ctx context.Context, p, target peer.ID) bool {
 	if err != nil {
 		return false
 	}
-	if len(named) > fullMesh {
-		m.setCrowded(true)
-	}
 	source := m.Distance(p)
 	for _, info := range named[:min(len(named), fullMesh+1)] {
 		if info.ID.Validate() == nil && !m.IsMember(info.ID) {
-			m.sight(info.ID, m.usable(endpoints(info.Addrs), source), false)
+			m.sight(info.ID, m.usable(endpoints(info.Addrs), source), byMember)
 		}
 	}
 	return true

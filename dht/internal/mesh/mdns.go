@@ -114,7 +114,7 @@ func (m *Mesh) browseFamily(ctx context.Context, family zeroconf.IPType, ifaces 
 			if !open {
 				entries = nil
 			} else if id, addrs := parseTXT(entry.Text); id != "" {
-				m.sight(id, m.announced(addrs), true)
+				m.sight(id, m.announced(addrs), byMDNS)
 			}
 		case err := <-done:
 			if err != nil && !errors.Is(err, ctx.Err()) {

@@ -118,12 +118,13 @@ func (m *Mesh) dismiss(p peer.ID) bool {
 	m.kad.RoutingTable().RemovePeer(p)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.members[p] == nil {
+	gone := m.members[p]
+	if gone == nil {
 		return false
 	}
 	delete(m.members, p)
 	m.publish()
-	m.lost(p)
+	m.lost(gone)
 	return true
 }
 

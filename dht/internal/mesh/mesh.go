@@ -77,7 +77,7 @@ type Mesh struct {
 	mu       sync.Mutex // guards what follows, and orders additions to tasks before Close waits
 	members  map[peer.ID]*member
 	contacts map[peer.ID]*contact
-	crowded  bool // the swarm is too large for a full mesh
+	dialTime time.Duration // what a successful dial has lately taken
 }
 
 // New starts to listen and to accept members. Run goes looking for them.
