@@ -1,0 +1,211 @@
+package origin
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/netip"
+	"net/textproto"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/outcome"
+)
+
+const (
+	maxResponseHead = 256 << 10
+	maxInterim      = 32
+	// headTimeout is above the few minutes for which long polls are held.
+	headTimeout = 10 * time.Minute
+	// continueTimeout bounds the wait for an origin that ignores Expect.
+	continueTimeout = 250 * time.Millisecond
+)
+
+// Config says how to reach origins.
+type Config struct {
+	// Resolve fixes the addresses of some lower-case host names.
+	Resolve map[string]netip.Addr
+	// Roots verifies origins; nil means the system's.
+	Roots *x509.CertPool
+}
+
+// Direct reaches origins from this machine, whatever the environment's proxy
+// variables say: they usually name this very node. It is safe for concurrent use.
+type Direct struct {
+	config   Config
+	sessions tls.ClientSessionCache
+	// Each distance has its own pool, so no client inherits a connection that it could not have opened.
+	pools [object.Global + 1]*http.Transport
+}
+
+// NewDirect returns a Way that must be closed.
+func NewDirect(config Config) *Direct {
+	d := &Direct{config: config, sessions: tls.NewLRUClientSessionCache(256)}
+	for client := range object.Global + 1 {
+		d.pools[client] = &http.Transport{
+			DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+				conn, err := d.Dial(ctx, address, client)
+				if err != nil {
+					return nil, err
+				}
+				return &tap{Conn: conn}, nil
+			},
+			DialTLSContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+				return d.dialTLS(ctx, address, client)
+			},
+			ForceAttemptHTTP2:      true,
+			HTTP2:                  &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
+			DisableCompression:     true,
+			MaxIdleConns:           256,
+			MaxIdleConnsPerHost:    64,
+			IdleConnTimeout:        time.Minute,
+			ResponseHeaderTimeout:  headTimeout,
+			ExpectContinueTimeout:  continueTimeout,
+			MaxResponseHeaderBytes: maxResponseHead,
+			ReadBufferSize:         32 << 10,
+		}
+	}
+	return d
+}
+
+// Close drops idle connections.
+func (d *Direct) Close() {
+	for _, pool := range d.pools {
+		pool.CloseIdleConnections()
+	}
+}
+
+// upgradeKey marks the context of a request that HTTP/2 cannot carry.
+type upgradeKey struct{}
+
+func (d *Direct) dialTLS(ctx context.Context, address string, client object.Scope) (net.Conn, error) {
+	conn, err := d.Dial(ctx, address, client)
+	if err != nil {
+		return nil, err
+	}
+	host, _, _ := net.SplitHostPort(address)
+	config := &tls.Config{ServerName: host, RootCAs: d.config.Roots, ClientSessionCache: d.sessions, NextProtos: []string{"h2", "http/1.1"}}
+	if ctx.Value(upgradeKey{}) != nil {
+		config.NextProtos = []string{"http/1.1"}
+	}
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	secure := tls.Client(conn, config)
+	if err := secure.HandshakeContext(ctx); err != nil {
+		_ = conn.Close()
+		return nil, err
+	}
+	if secure.ConnectionState().NegotiatedProtocol == "h2" {
+		return secure, nil
+	}
+	return &tap{Conn: secure}, nil
+}
+
+// RoundTrip implements Way.
+func (d *Direct) RoundTrip(ctx context.Context, r *Request) (*Response, error) {
+	if r.Header["Upgrade"] != nil {
+		ctx = context.WithValue(ctx, upgradeKey{}, true)
+	}
+	t := &tracer{interim: r.Interim}
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: t.gotConn, Got1xxResponse: t.got1xx})
+	response, err := d.pools[r.Client].RoundTrip(r.standard().WithContext(ctx))
+	conn := t.finish()
+	if err != nil {
+		return nil, err
+	}
+	if tapped, ok := conn.(*tap); ok {
+		tapped.restore(response)
+	}
+	addr, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
+	return &Response{Response: response, Scope: object.ScopeOfAddr(addr.Addr())}, nil
+}
+
+// standard returns the request in the form that makes net/http send it unchanged.
+func (r *Request) standard() *http.Request {
+	out := &http.Request{
+		Method: r.Method, URL: verbatim(r.URL), Host: r.URL.Authority, Header: r.Header,
+		ContentLength: r.ContentLength, Trailer: r.Trailer,
+	}
+	if r.Body != nil && r.ContentLength != 0 {
+		out.Body = clientBody{r.Body}
+	}
+	if r.ContentLength < 0 {
+		out.TransferEncoding = []string{"chunked"} // spares net/http a wait to see whether there is a body
+	}
+	if r.Header["User-Agent"] == nil {
+		out.Header = r.Header.Clone()
+		out.Header["User-Agent"] = nil
+	}
+	return out
+}
+
+// verbatim returns a URL that net/url prints with the target byte for byte.
+func verbatim(u object.URL) *url.URL {
+	out := &url.URL{Scheme: u.Scheme, Host: u.Authority, Opaque: u.Target}
+	if !strings.HasPrefix(u.Target, "//") {
+		return out
+	}
+	// An opaque "//x" would print as a host. Where no parsed form prints as the
+	// target either, the absolute form does, and origins must accept it (RFC 9112 §3.2.2).
+	if parsed, err := url.ParseRequestURI(u.String()); err == nil && parsed.RequestURI() == u.Target {
+		return parsed
+	}
+	out.Opaque = "//" + u.Authority + u.Target
+	return out
+}
+
+// clientBody keeps a client's broken upload from being blamed on the origin.
+type clientBody struct{ io.ReadCloser }
+
+func (b clientBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = &Error{Status: http.StatusBadRequest, Reason: outcome.BadRequest, Advice: "The request's body is cut short or malformed.", Err: err}
+	}
+	return n, err
+}
+
+// tracer follows one round trip from the transport's goroutines.
+type tracer struct {
+	mu      sync.Mutex // guards the fields below
+	conn    net.Conn
+	interim func(int, http.Header)
+	count   int
+}
+
+func (t *tracer) gotConn(info httptrace.GotConnInfo) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.conn = info.Conn
+	if tapped, ok := info.Conn.(*tap); ok {
+		tapped.start()
+	}
+}
+
+func (t *tracer) got1xx(status int, header textproto.MIMEHeader) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.count++; t.count > maxInterim {
+		return errors.New("the origin sent too many 1xx responses")
+	}
+	// A client gets its 100 when its body is first read.
+	if t.interim != nil && status != http.StatusContinue {
+		t.interim(status, http.Header(header))
+	}
+	return nil
+}
+
+func (t *tracer) finish() net.Conn {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.interim = nil
+	return t.conn
+}

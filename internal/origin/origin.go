@@ -1,0 +1,69 @@
+// Package origin is the way out: it carries requests and tunnels to origins,
+// and says from how far away each answer came.
+package origin
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/outcome"
+)
+
+// Request is a request for an origin, with its hop-by-hop fields already removed.
+type Request struct {
+	Method        string
+	URL           object.URL
+	Header        http.Header
+	Body          io.ReadCloser // nil for none
+	ContentLength int64         // -1 if unknown
+	Trailer       http.Header
+	// Client is the client's distance. An origin of narrower scope is refused.
+	Client object.Scope
+	// Interim receives 1xx responses, never after RoundTrip has returned. It may be nil.
+	Interim func(status int, header http.Header)
+}
+
+// Response is an origin's answer. Body is an io.ReadWriteCloser after a 101.
+type Response struct {
+	*http.Response
+	Scope object.Scope
+}
+
+// Way is one way to reach origins.
+type Way interface {
+	// RoundTrip sends a request. ctx governs the response's body too.
+	RoundTrip(ctx context.Context, r *Request) (*Response, error)
+	// Dial opens a tunnel to HOST:PORT for a client at the given distance.
+	Dial(ctx context.Context, address string, client object.Scope) (net.Conn, error)
+}
+
+// Error is a failure with the answer that the client should get for it.
+type Error struct {
+	Status int
+	Reason outcome.Reason
+	// Advice is a sentence on what the user can do.
+	Advice string
+	// Disconnected says that the origin gave no answer, so a stale copy may stand in.
+	Disconnected bool
+	Err          error
+}
+
+func (e *Error) Error() string { return e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// Explain is the one place that maps a failure to a status.
+func Explain(err error) *Error {
+	if known, ok := errors.AsType[*Error](err); ok {
+		return known
+	}
+	e := &Error{Status: http.StatusBadGateway, Reason: outcome.Unreachable, Disconnected: true, Err: err,
+		Advice: "Check the address and the network, then try again."}
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+		e.Status, e.Reason = http.StatusGatewayTimeout, outcome.Timeout
+	}
+	return e
+}

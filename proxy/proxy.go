@@ -1,0 +1,121 @@
+// Package proxy is kadcache's HTTP face: a forward proxy that answers from
+// memory, disk, the swarm and the origin, in that order. path.go is the place
+// to start reading. Programs use it through package node.
+package proxy
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"hash/maphash"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/clock"
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/origin"
+	"github.com/kadcache/kadcache/internal/outcome"
+	"github.com/kadcache/kadcache/internal/swarm"
+	"github.com/kadcache/kadcache/proxy/internal/download"
+)
+
+// network finds copies on other nodes and tells them of ours. No call takes
+// longer than a lookup's deadline.
+type network interface {
+	Find(ctx context.Context, q swarm.Query) swarm.Found
+	Publish(h swarm.Holding)
+	Withdraw(key object.Key)
+	Invalidate(ctx context.Context, url string)
+}
+
+// Config is the parts that a Proxy is made of. All are required unless noted.
+type Config struct {
+	Store    download.Store
+	Swarm    network // nil for a node on its own
+	Origin   origin.Way
+	Identity ed25519.PrivateKey
+	Clock    *clock.Clock
+	Log      *slog.Logger
+	// Allow lists the clients that are served besides those on loopback.
+	Allow []netip.Prefix
+	// Offline keeps all requests from origins.
+	Offline bool
+	// PagesOnly refuses proxy requests.
+	PagesOnly bool
+	// Pages answers requests for the proxy's own address.
+	Pages http.Handler
+	// Observe is told of each finished request.
+	Observe func(*outcome.Record)
+}
+
+// Proxy is an http.Handler for proxy requests. It is safe for concurrent use.
+type Proxy struct {
+	config    Config
+	downloads *download.Set
+	flights   flights
+	recent    *recent
+	viaSeed   maphash.Seed
+
+	ctx        context.Context // ends at Close
+	cancel     context.CancelFunc
+	background sync.WaitGroup
+	refreshing chan struct{} // a slot for each background revalidation
+}
+
+const maxRefreshing = 64
+
+// New returns a Proxy that must be closed.
+func New(config Config) *Proxy {
+	if config.Swarm == nil {
+		config.Swarm = alone{}
+	}
+	p := &Proxy{
+		config: config, recent: newRecent(config.Clock), viaSeed: maphash.MakeSeed(),
+		flights: flights{running: map[object.Key]*flight{}}, refreshing: make(chan struct{}, maxRefreshing),
+	}
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	p.downloads = download.NewSet(download.Config{
+		Store: config.Store, Identity: config.Identity, Completed: p.publish, Ended: p.settle,
+	})
+	return p
+}
+
+// Close stops background work. No request may be running.
+func (p *Proxy) Close() {
+	p.cancel()
+	p.background.Wait()
+	p.downloads.Close()
+}
+
+// ServeHTTP implements http.Handler.
+func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := &exchange{p: p, w: w, r: r, ctx: r.Context(), header: r.Header}
+	x.record = outcome.Record{Start: time.Now(), Method: r.Method, URL: r.RequestURI}
+	err := x.admit()
+	if err == nil && x.forProxyItself() {
+		p.config.Pages.ServeHTTP(w, x.pageRequest())
+		return
+	}
+	defer x.finish()
+	switch {
+	case err != nil:
+		x.fail(err)
+	case p.config.PagesOnly:
+		x.fail(refuse(http.StatusForbidden, outcome.Forbidden, errors.New("this node runs with --no-proxy"), "Use another node as the proxy."))
+	case r.Method == http.MethodConnect:
+		x.connect()
+	default:
+		x.serve()
+	}
+}
+
+// alone is the swarm that finds nothing.
+type alone struct{}
+
+func (alone) Find(context.Context, swarm.Query) swarm.Found { return swarm.Found{Rank: swarm.Unranked} }
+func (alone) Publish(swarm.Holding)                         {}
+func (alone) Withdraw(object.Key)                           {}
+func (alone) Invalidate(context.Context, string)            {}
