@@ -1,0 +1,218 @@
+package dht
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadcache/kadcache/dht/internal/wire"
+	"github.com/kadcache/kadcache/internal/codec"
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/swarm"
+)
+
+const (
+	// silenceLimit is how long a holder may send nothing. One that is waiting
+	// for a slow origin says so every heartbeat, so silence means that it is frozen or gone.
+	silenceLimit = 2500 * time.Millisecond
+	heartbeat    = 400 * time.Millisecond
+	// stepLimit bounds the wait for each offer or block, however alive the holder is.
+	stepLimit = time.Minute
+	// maxIdleReplies bounds the heartbeats within one step.
+	maxIdleReplies = 4 * int(stepLimit/heartbeat)
+)
+
+var errOutOfScope = errors.New("the object may not travel this far")
+
+// holder asks one peer for objects.
+type holder struct {
+	s  *Swarm
+	id peer.ID
+}
+
+func (h *holder) Name() string { return h.id.String() }
+
+// call sends a request and passes each reply that says something to handle.
+func (h *holder) call(ctx context.Context, url string, request wire.TransferRequest, handle func(*wire.TransferReply, io.Reader) error) error {
+	request.Key, request.Proof = h.s.keyer.Outer(object.KeyOf(url)), wire.Proof(url, string(h.s.self), string(h.id))
+	dialCtx, cancel := context.WithTimeout(ctx, silenceLimit)
+	stream, err := h.s.host.NewStream(dialCtx, h.id, wire.Transfer)
+	cancel()
+	if err == nil {
+		defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
+		if err = converse(stream, request, handle); err != nil {
+			_ = stream.Reset()
+		} else {
+			_ = stream.Close()
+		}
+	}
+	timeout, _ := errors.AsType[interface {
+		error
+		Timeout() bool
+	}](err)
+	switch {
+	case err == nil || ctx.Err() != nil:
+	case errors.Is(err, swarm.ErrInvalid), errors.Is(err, codec.ErrTooLarge):
+		h.s.config.Log.Warn("a peer sent invalid data and will be ignored for a while", "peer", h.id, "error", err)
+		h.s.peers.shun(h.id)
+	case timeout != nil && timeout.Timeout():
+		h.s.peers.timeOut(h.id)
+		h.s.mesh.Suspect(h.id)
+		err = fmt.Errorf("%w: %w", os.ErrDeadlineExceeded, err)
+	}
+	return err
+}
+
+func converse(stream network.Stream, request wire.TransferRequest, handle func(*wire.TransferReply, io.Reader) error) error {
+	_ = stream.SetWriteDeadline(time.Now().Add(silenceLimit))
+	if err := codec.WriteFrame(stream, request); err != nil {
+		return err
+	}
+	for {
+		in := &impatient{stream, time.Now().Add(stepLimit)}
+		var reply wire.TransferReply
+		for idle := 0; reply.Offer == nil && reply.Block == nil && !reply.End; idle++ {
+			if idle > maxIdleReplies {
+				return fmt.Errorf("%w: endless heartbeats", swarm.ErrInvalid)
+			}
+			if err := codec.ReadFrame(in, wire.MaxTransferReply, &reply); err != nil {
+				return err
+			}
+		}
+		if err := handle(&reply, in); err != nil || reply.End {
+			return err
+		}
+	}
+}
+
+// impatient fails on silence, and at a time limit even if bytes still drip in.
+type impatient struct {
+	stream network.Stream
+	limit  time.Time
+}
+
+func (r *impatient) Read(p []byte) (int, error) {
+	left := time.Until(r.limit)
+	if left <= 0 {
+		return 0, os.ErrDeadlineExceeded
+	}
+	_ = r.stream.SetReadDeadline(time.Now().Add(min(left, silenceLimit)))
+	return r.stream.Read(p)
+}
+
+func (h *holder) Offers(ctx context.Context, url string, asker swarm.Rank) (offers swarm.Offers, err error) {
+	start, count := time.Now(), 0
+	err = h.call(ctx, url, wire.TransferRequest{Op: wire.OpOffers, Rank: asker}, func(reply *wire.TransferReply, _ io.Reader) error {
+		if count++; reply.Block != nil || count > object.MaxVariants+1 {
+			return fmt.Errorf("%w: not an answer to the request", swarm.ErrInvalid)
+		}
+		o := reply.Offer
+		if offers.Unshared = reply.Unshared; o == nil {
+			return nil
+		}
+		head, err := h.s.checkHead(o.Head, url, h.id)
+		if errors.Is(err, swarm.ErrInvalid) {
+			return err
+		}
+		if err == nil {
+			transit := max(time.Since(start)-max(reply.Waited, 0), 0)
+			offers.Copies = append(offers.Copies, offerOf(head, o, transit))
+		}
+		return nil
+	})
+	if err != nil {
+		return swarm.Offers{}, err
+	}
+	return offers, nil
+}
+
+func offerOf(head *object.Head, o *wire.Offer, transit time.Duration) swarm.Offer {
+	offer := swarm.Offer{Head: head, Age: boundedAge(o.Age) + transit, Size: head.Length}
+	if offer.Size < 0 {
+		offer.Size = min(max(o.Size, -1), object.MaxLength)
+	}
+	set := func(spans []object.Span) object.Spans {
+		for i := range spans {
+			spans[i].To = min(spans[i].To, object.Endless)
+		}
+		return object.Spans{}.With(wire.Limit(spans, wire.MaxSpans)...)
+	}
+	offer.Held, offer.Coming = set(o.Held), set(o.Coming)
+	return offer
+}
+
+// boundedAge keeps a peer's figure from overflowing when others are added to it.
+func boundedAge(age time.Duration) time.Duration { return min(max(age, 0), 1<<31*time.Second) }
+
+func (h *holder) Blocks(ctx context.Context, head *object.Head, span object.Span, asker swarm.Rank, yield func(*object.Block) error) error {
+	next, start := span.From, time.Now()
+	var ours, theirs time.Duration // spent on other things than moving bytes
+	request := wire.TransferRequest{Op: wire.OpBlocks, Rank: asker, Version: head.Version, Span: span}
+	err := h.call(ctx, head.URL, request, func(reply *wire.TransferReply, in io.Reader) error {
+		about := reply.Block
+		if about == nil && reply.End {
+			return nil
+		}
+		if about == nil || about.Index != next || next >= span.To || about.Length < 0 || about.Length > object.BlockSize {
+			return fmt.Errorf("%w: a block that was not asked for", swarm.ErrInvalid)
+		}
+		b := about.With(make([]byte, about.Length))
+		if _, err := io.ReadFull(in, b.Data); err != nil {
+			return err
+		}
+		arrived := time.Now()
+		defer func() { ours += time.Since(arrived) }()
+		if err := h.s.checkBlock(b, head); err != nil {
+			return err
+		}
+		h.s.peers.count(h.id, 0, len(b.Data))
+		if next, theirs = next+1, reply.Waited; b.Last {
+			span.To = next
+		}
+		return yield(b)
+	})
+	if blocks := next - span.From; blocks > 1 {
+		h.s.peers.measure(h.id, blocks*object.BlockSize, time.Since(start)-max(ours, theirs))
+	}
+	return err
+}
+
+// invalidate is best effort: a holder that misses it serves its own clients
+// until the copy is stale, and the homes keep others from believing it.
+func (h *holder) invalidate(ctx context.Context, url string) {
+	_ = h.call(ctx, url, wire.TransferRequest{Op: wire.OpInvalidate}, func(*wire.TransferReply, io.Reader) error { return nil })
+}
+
+// checkHead verifies a head that came from a peer.
+func (s *Swarm) checkHead(data []byte, url string, from peer.ID) (*object.Head, error) {
+	head, err := object.DecodeHead(data)
+	if err == nil {
+		err = head.Verify(url)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", swarm.ErrInvalid, err)
+	}
+	// Each machine has a localhost of its own, whatever a head says.
+	scope := head.Scope
+	if parsed, err := object.ParseURL(url); err != nil || object.ScopeOfHost(parsed.Host()) == object.Machine {
+		scope = object.Machine
+	}
+	if scope < s.distance(from) {
+		return nil, errOutOfScope
+	}
+	return head, nil
+}
+
+// checkBlock verifies a block that came from a peer.
+func (s *Swarm) checkBlock(b *object.Block, head *object.Head) error {
+	if err := b.Verify(head); err != nil {
+		return fmt.Errorf("%w: %w", swarm.ErrInvalid, err)
+	}
+	return nil
+}

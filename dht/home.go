@@ -1,0 +1,124 @@
+package dht
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/kadcache/kadcache/dht/internal/wire"
+	"github.com/kadcache/kadcache/internal/codec"
+)
+
+const (
+	// homeCount is how many members keep each key's entries.
+	homeCount = 2
+	// requestTimeout bounds one exchange with a home.
+	requestTimeout = 3 * time.Second
+)
+
+// tell sends a request to a home, which may be this node, together with any
+// announcements that are waiting for it.
+func (s *Swarm) tell(home peer.ID, request wire.DirectoryRequest) (*wire.DirectoryReply, error) {
+	s.announcer.piggyback(home, &request)
+	if home == s.self {
+		return s.answer(s.self, &request), nil
+	}
+	ctx, cancel := context.WithTimeout(s.ctx, requestTimeout)
+	defer cancel()
+	stream, err := s.host.NewStream(ctx, home, wire.Directory)
+	if err != nil {
+		return nil, err
+	}
+	_ = stream.SetDeadline(time.Now().Add(requestTimeout))
+	reply := new(wire.DirectoryReply)
+	if err = codec.WriteFrame(stream, request); err == nil {
+		err = codec.ReadFrame(stream, wire.MaxDirectoryFrame, reply)
+	}
+	if err != nil {
+		_ = stream.Reset()
+		return nil, err
+	}
+	_ = stream.Close()
+	return reply, nil
+}
+
+func (s *Swarm) serveDirectory(stream network.Stream, from peer.ID) error {
+	_ = stream.SetDeadline(time.Now().Add(requestTimeout))
+	var request wire.DirectoryRequest
+	if err := codec.ReadFrame(stream, wire.MaxDirectoryFrame, &request); err != nil {
+		return err
+	}
+	return codec.WriteFrame(stream, s.answer(from, &request))
+}
+
+// answer does a home's work.
+func (s *Swarm) answer(from peer.ID, request *wire.DirectoryRequest) *wire.DirectoryReply {
+	now, reply := s.config.Clock.Now(), new(wire.DirectoryReply)
+	s.table.Withdraw(from, wire.Limit(request.Withdrawn, wire.MaxBatch))
+	s.table.Announce(from, wire.Limit(request.Partial, wire.MaxBatch), false, now)
+	s.table.Announce(from, wire.Limit(request.Complete, wire.MaxBatch), true, now)
+	about := wire.Limit(request.Complete, wire.MaxCloser)
+	if request.Leave != nil {
+		s.keepSealed(from, request.Leave)
+	}
+	if key := request.Invalidate; key != nil {
+		s.config.Store.Remove(sealedKey(*key), nil)
+		reply.Holders, about = s.describe(s.table.Invalidate(*key, now)), []wire.Key{*key}
+	}
+	if q := request.Lookup; q != nil {
+		found := s.table.Lookup(from, *q, now)
+		reply.Rank, reply.Lead, reply.Invalidated = found.Rank, found.Lead, found.Invalidated
+		reply.Holders, reply.Sealed, about = s.describe(found.Holders), s.sealedFor(from, q.Key), []wire.Key{q.Key}
+	}
+	if from != s.self {
+		reply.Closer = s.describe(s.referrals(from, about))
+	}
+	return reply
+}
+
+// referrals returns the other homes that this node knows for keys.
+func (s *Swarm) referrals(asker peer.ID, keys []wire.Key) (homes []peer.ID) {
+	for _, key := range keys {
+		for _, p := range s.mesh.Nearest(key, homeCount) {
+			if p != s.self && p != asker && !slices.Contains(homes, p) {
+				homes = append(homes, p)
+			}
+		}
+	}
+	return wire.Limit(homes, wire.MaxCloser)
+}
+
+func (s *Swarm) describe(ids []peer.ID) (peers []wire.Peer) {
+	for _, id := range ids {
+		p := wire.Peer{ID: string(id)}
+		for _, addr := range wire.Limit(s.host.Peerstore().Addrs(id), wire.MaxAddrs) {
+			p.Addrs = append(p.Addrs, addr.Bytes())
+		}
+		peers = append(peers, p)
+	}
+	return peers
+}
+
+// learn returns the IDs of at most limit named peers, and notes how to dial them.
+func (s *Swarm) learn(peers []wire.Peer, limit int) (ids []peer.ID) {
+	for _, p := range wire.Limit(peers, limit) {
+		id, err := peer.IDFromBytes([]byte(p.ID))
+		if err != nil {
+			continue
+		}
+		if ids = append(ids, id); s.connected(id) {
+			continue
+		}
+		for _, raw := range wire.Limit(p.Addrs, wire.MaxAddrs) {
+			if addr, err := multiaddr.NewMultiaddrBytes(raw); err == nil {
+				s.host.Peerstore().AddAddr(id, addr, peerstore.TempAddrTTL)
+			}
+		}
+	}
+	return ids
+}

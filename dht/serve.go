@@ -1,0 +1,186 @@
+package dht
+
+import (
+	"context"
+	"crypto/subtle"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
+
+	"github.com/kadcache/kadcache/dht/internal/wire"
+	"github.com/kadcache/kadcache/internal/codec"
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/swarm"
+)
+
+const (
+	// maxUploads bounds the streams of several blocks; one more waits uploadQueueWait for a place.
+	maxUploads      = 64
+	uploadQueueWait = 5 * time.Second
+	// writeLimit is how long an asker may leave its stream unread.
+	writeLimit = time.Minute
+	// pacedPiece is small so that each of many limited uploads keeps showing life.
+	pacedPiece = 8 << 10
+)
+
+// uploads enforces the limits on what this node sends. It is safe for concurrent use.
+type uploads struct {
+	limiter *rate.Limiter // nil for no limit
+	slots   chan struct{}
+}
+
+func newUploads(bytesPerSecond int64) *uploads {
+	u := &uploads{slots: make(chan struct{}, maxUploads)}
+	if bytesPerSecond > 0 {
+		u.limiter = rate.NewLimiter(rate.Limit(bytesPerSecond), int(max(bytesPerSecond/10, wire.MaxSealed)))
+	}
+	return u
+}
+
+func (u *uploads) pace(ctx context.Context, n int) error {
+	if u.limiter == nil {
+		return nil
+	}
+	return u.limiter.WaitN(ctx, n)
+}
+
+func (u *uploads) allow(n int) bool { return u.limiter == nil || u.limiter.AllowN(time.Now(), n) }
+
+// serveTransfer answers a request to this node as a holder.
+func (s *Swarm) serveTransfer(stream network.Stream, from peer.ID) error {
+	_ = stream.SetReadDeadline(time.Now().Add(requestTimeout))
+	var request wire.TransferRequest
+	if err := codec.ReadFrame(stream, wire.MaxTransferRequest, &request); err != nil {
+		return err
+	}
+	key := s.keyer.Inner(request.Key)
+	asker := swarm.Asker{Rank: max(request.Rank, 1), Distance: s.distance(from), Knows: func(url string) bool {
+		proof := wire.Proof(url, string(from), string(s.self))
+		return subtle.ConstantTimeCompare(proof[:], request.Proof[:]) == 1
+	}}
+	out := s.newSender(stream, from)
+	defer out.stop()
+	end := wire.TransferReply{End: true}
+	var err error
+	switch request.Op {
+	case wire.OpOffers:
+		offers := s.local.Offers(out.ctx, key, asker)
+		end.Unshared, err = offers.Unshared, out.offers(offers.Copies)
+	case wire.OpBlocks:
+		err = s.sendBlocks(out, key, &request, asker)
+	case wire.OpInvalidate:
+		s.local.Invalidate(key, asker)
+	default:
+		err = fmt.Errorf("unknown operation %d", request.Op)
+	}
+	if err != nil {
+		return err
+	}
+	return out.send(end, nil)
+}
+
+func (s *Swarm) sendBlocks(out *sender, key object.Key, request *wire.TransferRequest, asker swarm.Asker) error {
+	span := object.Span{From: request.Span.From, To: min(request.Span.To, object.Endless)}
+	if span.From < 0 || span.From >= span.To {
+		return errors.New("an empty span")
+	}
+	if span.To-span.From > 1 {
+		select {
+		case s.uploads.slots <- struct{}{}:
+			defer func() { <-s.uploads.slots }()
+		case <-time.After(uploadQueueWait):
+			return nil // the asker turns to another holder
+		case <-out.ctx.Done():
+			return out.ctx.Err()
+		}
+	}
+	return s.local.Blocks(out.ctx, key, request.Version, span, asker, func(b *object.Block) error {
+		return out.send(wire.TransferReply{Block: new(wire.BlockOf(b))}, b.Data)
+	})
+}
+
+// sender writes a holder's replies, and heartbeats between them.
+type sender struct {
+	s      *Swarm
+	stream network.Stream
+	to     peer.ID
+	ctx    context.Context // ends when the asker has gone
+	cancel context.CancelFunc
+
+	mu       sync.Mutex // guards the stream's writing side and the fields below
+	beat     *time.Timer
+	idleFrom time.Time
+	waited   time.Duration
+}
+
+func (s *Swarm) newSender(stream network.Stream, to peer.ID) *sender {
+	out := &sender{s: s, stream: stream, to: to, idleFrom: time.Now()}
+	out.ctx, out.cancel = context.WithCancel(s.ctx)
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	out.beat = time.AfterFunc(heartbeat, func() { _ = out.send(wire.TransferReply{}, nil) })
+	return out
+}
+
+func (out *sender) stop() {
+	out.cancel()
+	out.beat.Stop()
+}
+
+func (out *sender) offers(offers []swarm.Offer) error {
+	for _, o := range wire.Limit(offers, object.MaxVariants) {
+		offer := &wire.Offer{
+			Head: o.Head.Encode(), Age: o.Age, Size: o.Size,
+			Held: wire.Limit(o.Held, wire.MaxSpans), Coming: wire.Limit(o.Coming, wire.MaxSpans),
+		}
+		if err := out.send(wire.TransferReply{Offer: offer}, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (out *sender) send(reply wire.TransferReply, data []byte) error {
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	if err := out.ctx.Err(); err != nil {
+		return err
+	}
+	out.waited += time.Since(out.idleFrom)
+	reply.Waited = out.waited
+	err := out.write(reply, data)
+	if err != nil || reply.End {
+		out.cancel()
+		return err
+	}
+	out.idleFrom = time.Now()
+	out.beat.Reset(heartbeat)
+	return nil
+}
+
+func (out *sender) write(reply wire.TransferReply, data []byte) error {
+	_ = out.stream.SetWriteDeadline(time.Now().Add(writeLimit))
+	if err := codec.WriteFrame(out.stream, reply); err != nil {
+		return err
+	}
+	size := object.BlockSize
+	if out.s.uploads.limiter != nil {
+		size = pacedPiece
+	}
+	for piece := range slices.Chunk(data, size) {
+		if err := out.s.uploads.pace(out.ctx, len(piece)); err != nil {
+			return err
+		}
+		if _, err := out.stream.Write(piece); err != nil {
+			return err
+		}
+		out.s.peers.count(out.to, len(piece), 0)
+	}
+	return nil
+}
