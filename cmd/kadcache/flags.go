@@ -1,0 +1,62 @@
+package main
+
+import (
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/policy"
+	"github.com/kadcache/kadcache/internal/units"
+	"github.com/kadcache/kadcache/node"
+)
+
+// addCommonFlags defines the flags that every command takes.
+func addCommonFlags(root *cobra.Command) {
+	flags := root.PersistentFlags()
+	flags.String("data-dir", datadir.Default(), "keep all state in `DIR`")
+	flags.String("config", "", "read settings from this TOML `FILE` (default config.toml in the data directory)")
+}
+
+// define declares the settings of a node: the one list from which flags,
+// variables and config keys all come.
+func (s *settings) define(flags *pflag.FlagSet) {
+	flags.SortFlags = false
+	c := &s.config
+	flags.StringVar(&c.Listen, "listen", c.Listen, "serve the proxy and its pages on `ADDR`")
+	flags.StringSliceVar(&c.Allow, "allow", nil, "also serve clients in this `CIDR`; needed to listen beyond loopback")
+	defineSwarm(flags, c)
+	defineTiers(flags, c)
+	defineOrigins(flags, c)
+	flags.BoolVar(&c.NoProxy, "no-proxy", false, "be only a storage and bootstrap node")
+	flags.IntVar(&c.Spawn, "spawn", 0, "run `N` more storage nodes in this process")
+	flags.StringVar(&s.log, "log", "info", "log at this `LEVEL`: debug, info, warn or error")
+}
+
+func defineSwarm(flags *pflag.FlagSet, c *node.Config) {
+	flags.StringVar(&c.Join, "join", "", "join and remember the swarm of this `INVITE` from \"kadcache invite\"")
+	flags.StringVar(&c.SwarmKey, "swarm-key", "", "be in the swarm of this swarm.key `FILE`")
+	flags.StringSliceVar(&c.Bootstrap, "bootstrap", nil, "meet the swarm at `ADDR`: a multiaddr, HOST:PORT or none")
+	flags.StringVar(&c.KnownNodes, "known-nodes", "", "read such addresses from `FILE`, one a line")
+	flags.StringSliceVar(&c.P2PListen, "p2p-listen", nil, "listen for peers on `MULTIADDR` (default TCP 4128 on all interfaces)")
+	flags.Var((*units.Rate)(&c.UploadLimit), "upload-limit", "send peers at most this much, like 2MB/s (default no limit)")
+	flags.BoolVar(&c.NoMDNS, "no-mdns", false, "do not look for members on the LAN")
+	flags.BoolVar(&c.NoP2P, "no-p2p", false, "cache for this machine alone")
+}
+
+func defineTiers(flags *pflag.FlagSet, c *node.Config) {
+	policies := strings.Join(policy.Names(), ", ")
+	flags.Var((*units.Size)(&c.MemSize), "mem-size", "size of the memory tier")
+	flags.IntVar(&c.MemEntries, "mem-entries", 0, "hold at most `N` objects in memory (default no bound)")
+	flags.StringVar(&c.MemAlgo, "mem-algo", c.MemAlgo, "replacement `POLICY` in memory: "+policies)
+	flags.BoolVar(&c.NoMem, "no-mem", false, "have no memory tier")
+	flags.Var((*units.Size)(&c.DiskSize), "disk-size", "size of the disk tier; 0 for none")
+	flags.StringVar(&c.DiskAlgo, "disk-algo", c.DiskAlgo, "replacement `POLICY` on disk: "+policies)
+	flags.StringVar(&c.Objective, "objective", c.Objective, "the `GOAL` of an adaptive policy: "+strings.Join(policy.Objectives(), ", "))
+}
+
+func defineOrigins(flags *pflag.FlagSet, c *node.Config) {
+	flags.BoolVar(&c.Offline, "offline", false, "never contact an origin; serve stale copies where HTTP allows it")
+	flags.StringSliceVar(&c.Resolve, "resolve", nil, "use a fixed address for a host, written `HOST=IP`")
+}

@@ -1,0 +1,117 @@
+package node
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/datadir"
+)
+
+// maxSpawn is about what one process's descriptors allow.
+const maxSpawn = 500
+
+// Config describes a node. Start from DefaultConfig. Each field is the flag of
+// the same name, which docs/configuration.md describes.
+type Config struct {
+	// Listen is the HOST:PORT of the proxy and the local pages. Port 0 picks a free one.
+	Listen string
+	// Allow lists the networks or addresses of clients beyond loopback.
+	Allow []string
+	// DataDir holds all state. One node at a time can use it.
+	DataDir string
+
+	// P2PListen holds multiaddrs; empty means TCP 4128 on all interfaces.
+	P2PListen []string
+	// SwarmKey names a swarm.key file. Empty means the one in DataDir, made if need be.
+	SwarmKey string
+	// Join is an invite, whose swarm becomes that of DataDir.
+	Join string
+	// Bootstrap holds multiaddrs or HOST:PORT of members.
+	Bootstrap []string
+	// KnownNodes names a file of such addresses.
+	KnownNodes string
+	// UploadLimit bounds the bytes a second sent to peers; 0 means no bound.
+	UploadLimit int64
+
+	// NoMDNS, NoP2P, NoMem and NoProxy each switch a part off.
+	NoMDNS, NoP2P, NoMem, NoProxy bool
+	// Offline answers from this node and its peers alone.
+	Offline bool
+	// Spawn is the number of further nodes, with no proxy, to run beside this one.
+	Spawn int
+
+	// MemSize and DiskSize bound the tiers in bytes; 0 switches a tier off.
+	MemSize, DiskSize int64
+	// MemEntries bounds the objects in memory; 0 means no bound.
+	MemEntries int
+	// MemAlgo and DiskAlgo name replacement policies; empty means the default.
+	MemAlgo, DiskAlgo string
+	// Objective is what an adaptive policy aims for: hits, bytes or latency.
+	Objective string
+
+	// Resolve holds HOST=IP pairs that take the place of DNS.
+	Resolve []string
+
+	// Logger receives the node's log; nil discards it.
+	Logger *slog.Logger
+
+	// wall replaces the system's clock in tests.
+	wall func() time.Time
+}
+
+// DefaultConfig returns the settings of a bare "kadcache run".
+func DefaultConfig() Config {
+	return Config{
+		Listen: "127.0.0.1:3128", DataDir: datadir.Default(),
+		MemSize: 256 << 20, DiskSize: 10 << 30, Objective: "hits",
+	}
+}
+
+// check finds the settings that contradict each other or are out of range.
+func (c *Config) check() error {
+	switch {
+	case c.Join != "" && c.SwarmKey != "":
+		return errors.New("--join and --swarm-key each name a swarm; give only one")
+	case c.NoP2P && c.NoProxy:
+		return errors.New("--no-p2p with --no-proxy leaves nothing to do; drop one")
+	case c.NoP2P && (c.Join != "" || c.Spawn > 0):
+		return errors.New("--join and --spawn need the swarm; drop --no-p2p")
+	case c.Spawn < 0 || c.Spawn > maxSpawn:
+		return fmt.Errorf("--spawn %d is out of range; give 0 to %d", c.Spawn, maxSpawn)
+	case min(c.MemSize, c.DiskSize, int64(c.MemEntries), c.UploadLimit) < 0:
+		return errors.New("--mem-size, --mem-entries, --disk-size and --upload-limit cannot be negative")
+	}
+	return nil
+}
+
+// parseNetworks reads the values of a flag that takes CIDR prefixes or single addresses.
+func parseNetworks(flag string, values []string) (networks []netip.Prefix, err error) {
+	for _, value := range values {
+		prefix, err := netip.ParsePrefix(value)
+		if addr, addrErr := netip.ParseAddr(value); addrErr == nil {
+			prefix, err = addr.Unmap().Prefix(addr.Unmap().BitLen())
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s %q is not a network; write it like 192.168.1.0/24", flag, value)
+		}
+		networks = append(networks, prefix.Masked())
+	}
+	return networks, nil
+}
+
+func parseResolve(values []string) (map[string]netip.Addr, error) {
+	fixed := map[string]netip.Addr{}
+	for _, value := range values {
+		host, ip, _ := strings.Cut(value, "=")
+		addr, err := netip.ParseAddr(strings.Trim(ip, "[] "))
+		if host = strings.ToLower(strings.Trim(host, ". ")); host == "" || err != nil {
+			return nil, fmt.Errorf("--resolve %q is not HOST=IP; write it like example.org=192.0.2.1", value)
+		}
+		fixed[host] = addr
+	}
+	return fixed, nil
+}

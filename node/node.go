@@ -1,0 +1,178 @@
+// Package node wires one kadcache node and owns its life cycle. It is the
+// supported Go API:
+//
+//	config := node.DefaultConfig()
+//	n, err := node.New(config)
+//	if err != nil {
+//		return err
+//	}
+//	return n.Run(ctx)
+//
+// Nodes share no state, so one process can run many.
+package node
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"log/slog"
+	"net"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/kadcache/kadcache/dht"
+	"github.com/kadcache/kadcache/internal/clock"
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/http1"
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/proxy"
+	"github.com/kadcache/kadcache/store"
+)
+
+// Node is one cache. Its methods are safe for concurrent use.
+type Node struct {
+	config   Config
+	log      *slog.Logger
+	dir      datadir.Dir
+	clock    *clock.Clock
+	identity ed25519.PrivateKey
+	peerID   string
+
+	listener net.Listener
+	store    *store.Store
+	swarm    *dht.Swarm // nil with NoP2P
+	proxy    atomic.Pointer[proxy.Proxy]
+	spawned  []*Node
+
+	leaveSwarm func() error // may be called twice
+
+	// tasks run until Run's context ends; closers then run, last first.
+	tasks   []func(context.Context) error
+	closers []func() error
+	ran     atomic.Bool
+}
+
+// New opens the data directory and the ports. Call Run to serve; to give up a
+// node without serving, call Run with a context that has ended.
+func New(config Config) (*Node, error) {
+	if err := config.check(); err != nil {
+		return nil, err
+	}
+	n := &Node{config: config, log: config.Logger, dir: datadir.Dir(config.DataDir), clock: clock.New(config.wall)}
+	if n.log == nil {
+		n.log = slog.New(slog.DiscardHandler)
+	}
+	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openSwarm, n.openProxy, n.spawn, n.record} {
+		if err := step(); err != nil {
+			_ = n.close()
+			return nil, err
+		}
+	}
+	return n, nil
+}
+
+// Run serves until ctx ends, lets running requests finish for a moment, and
+// releases all that the node holds. A node runs once.
+func (n *Node) Run(ctx context.Context) error {
+	if n.ran.Swap(true) {
+		return errors.New("the node has already been run")
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, task := range n.tasks {
+		group.Go(func() error { return task(ctx) })
+	}
+	return errors.Join(group.Wait(), n.close())
+}
+
+// Addr returns the HOST:PORT at which this machine reaches the proxy and the local pages.
+func (n *Node) Addr() string { return reachableAt(n.listener) }
+
+// PeerID returns the node's libp2p identity.
+func (n *Node) PeerID() string { return n.peerID }
+
+// P2PAddrs returns the multiaddrs that other nodes can take as Bootstrap.
+func (n *Node) P2PAddrs() []string { return n.swarmStatus().Addrs }
+
+func (n *Node) close() (err error) {
+	for _, closer := range slices.Backward(n.closers) {
+		err = errors.Join(err, closer())
+	}
+	return err
+}
+
+func (n *Node) onClose(closer func()) {
+	n.closers = append(n.closers, func() error { closer(); return nil })
+}
+
+func (n *Node) openDir() error {
+	unlock, err := n.dir.Lock()
+	if err != nil {
+		return err
+	}
+	n.closers = append(n.closers, unlock)
+	if n.identity, n.peerID, err = dht.LoadIdentity(n.config.DataDir); err != nil {
+		return err
+	}
+	n.keepClock()
+	return nil
+}
+
+func (n *Node) openPort() error {
+	allow, err := parseNetworks("--allow", n.config.Allow)
+	if err != nil {
+		return err
+	}
+	if n.listener, err = listen(n.config.Listen, allow); err != nil {
+		return err
+	}
+	n.onClose(func() { _ = n.listener.Close() })
+	return nil
+}
+
+func (n *Node) openStore() (err error) {
+	c := n.config
+	if c.NoMem {
+		c.MemSize = 0
+	}
+	n.store, err = store.Open(store.Config{
+		Dir: n.dir.Path("cache"), MemSize: c.MemSize, MemEntries: c.MemEntries, MemAlgo: c.MemAlgo,
+		DiskSize: c.DiskSize, DiskAlgo: c.DiskAlgo, Objective: c.Objective, Log: n.log,
+		Dropped: func(key object.Key) {
+			if p := n.proxy.Load(); p != nil {
+				p.Local().Dropped(key)
+			}
+		},
+	})
+	if err == nil {
+		n.closers = append(n.closers, n.store.Close)
+	}
+	return err
+}
+
+func (n *Node) openProxy() error {
+	allow, _ := parseNetworks("--allow", n.config.Allow) // openPort has checked them
+	way, err := n.wayOut()
+	if err != nil {
+		return err
+	}
+	config := proxy.Config{
+		Store: n.store, Origin: way, Identity: n.identity, Clock: n.clock, Log: n.log,
+		Allow: allow, Offline: n.config.Offline, PagesOnly: n.config.NoProxy,
+	}
+	if config.Pages, config.Observe, err = n.openPages(); err != nil {
+		return err
+	}
+	if n.swarm != nil {
+		config.Swarm = n.swarm
+	}
+	p := proxy.New(config)
+	n.proxy.Store(p)
+	n.onClose(p.Close)
+	// Peers read through the proxy, so they are cut off before it closes.
+	n.closers = append(n.closers, n.leaveSwarm)
+	server := &http1.Server{Handler: p, Log: n.log}
+	n.tasks = append(n.tasks, func(ctx context.Context) error { return server.Serve(ctx, n.listener) })
+	return nil
+}

@@ -1,0 +1,80 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"github.com/kadcache/kadcache/dht"
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/swarm"
+	"github.com/kadcache/kadcache/internal/swarmkey"
+)
+
+func (n *Node) openSwarm() error {
+	c := n.config
+	if n.leaveSwarm = func() error { return nil }; c.NoP2P {
+		return nil
+	}
+	membership, err := n.chooseSwarm()
+	if err != nil {
+		return err
+	}
+	n.swarm, err = dht.New(dht.Config{
+		Dir: c.DataDir, Identity: n.identity, SwarmKey: membership.Key, Listen: c.P2PListen,
+		Bootstrap: slices.Concat(c.Bootstrap, membership.Addrs), KnownNodes: c.KnownNodes, MDNS: !c.NoMDNS,
+		UploadLimit: c.UploadLimit, Store: n.store, Clock: n.clock, Log: n.log,
+	})
+	if err != nil {
+		return err
+	}
+	n.leaveSwarm = sync.OnceValue(n.swarm.Close)
+	n.closers = append(n.closers, n.leaveSwarm)
+	n.tasks = append(n.tasks, func(ctx context.Context) error { return n.swarm.Run(ctx, n.proxy.Load().Local()) })
+	return nil
+}
+
+// chooseSwarm returns the swarm to be in: that of the key file, of the invite, or of the data directory.
+func (n *Node) chooseSwarm() (membership swarmkey.Invite, err error) {
+	switch c := n.config; {
+	case c.SwarmKey != "":
+		membership.Key, err = swarmkey.Read(c.SwarmKey)
+	case c.Join != "":
+		if membership, err = swarmkey.ParseInvite(c.Join); err != nil {
+			return membership, fmt.Errorf("--join: %w", err)
+		}
+		var kept string
+		if kept, err = n.dir.Join(membership); kept != "" {
+			n.log.Info("joined another swarm; the key of the old one is kept", "file", kept)
+		}
+	default:
+		var founded bool
+		if membership, founded, err = n.dir.Swarm(); founded && err == nil {
+			n.log.Info(`this machine is a swarm of one; to add another, run "kadcache invite" here and "kadcache --join INVITE" there`)
+		}
+	}
+	return membership, err
+}
+
+func (n *Node) swarmStatus() swarm.Status {
+	if n.swarm == nil {
+		return swarm.Status{}
+	}
+	return n.swarm.Status()
+}
+
+// record tells the subcommands where this node is.
+func (n *Node) record() error {
+	about := datadir.Node{PeerID: n.peerID, Listen: n.Addr(), P2PAddrs: n.P2PAddrs()}
+	if n.config.SwarmKey != "" {
+		about.SwarmKeyFile, _ = filepath.Abs(n.config.SwarmKey) // it has just been read
+	}
+	// A full disk must not keep the proxy from starting.
+	if err := n.dir.WriteNode(about); err != nil {
+		n.log.Warn("subcommands will not find this node", "error", err)
+	}
+	n.log.Info("ready", "proxy", "http://"+n.Addr(), "peer_id", n.peerID, "data_dir", n.config.DataDir)
+	return nil
+}

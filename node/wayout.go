@@ -1,0 +1,14 @@
+package node
+
+import "github.com/kadcache/kadcache/internal/origin"
+
+// wayOut returns the way by which this node reaches origins.
+func (n *Node) wayOut() (origin.Way, error) {
+	fixed, err := parseResolve(n.config.Resolve)
+	if err != nil {
+		return nil, err
+	}
+	direct := origin.NewDirect(origin.Config{Resolve: fixed})
+	n.onClose(direct.Close)
+	return direct, nil
+}
