@@ -85,7 +85,7 @@ func (s *Swarm) Publish(h swarm.Holding) {
 	}
 	select {
 	case a.sealing <- struct{}{}:
-		since := time.Now()
+		since := s.config.Clock.Now()
 		if !s.spawn(func() { s.leaveSealed(key, h, since); <-a.sealing }) {
 			<-a.sealing
 		}

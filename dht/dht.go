@@ -134,7 +134,8 @@ func (s *Swarm) Close() error {
 func (s *Swarm) Status() swarm.Status {
 	status := swarm.Status{
 		Addrs: s.mesh.Addrs(), Requests: s.requests.Load() + s.mesh.KadRequests(), Entries: s.table.Len(),
-		Sent: s.peers.sent.Load(), Received: s.peers.received.Load(), Rejected: s.peers.rejected.Load(),
+		Sealing: len(s.announcer.sealing),
+		Sent:    s.peers.sent.Load(), Received: s.peers.received.Load(), Rejected: s.peers.rejected.Load(),
 	}
 	status.Seen, status.Unreachable = s.mesh.Sightings()
 	for _, p := range s.mesh.Members() {

@@ -27,7 +27,7 @@ func (s *Swarm) leaveSealed(key wire.Key, h swarm.Holding, since time.Time) {
 		return
 	}
 	head := h.Copy.Head
-	small := &wire.Small{Head: head.Encode(), Age: h.Age + time.Since(since) + s.trips.estimate(), Block: wire.BlockOf(h.Block), Data: h.Block.Data}
+	small := &wire.Small{Head: head.Encode(), Age: h.Age + s.config.Clock.Now().Sub(since) + s.trips.estimate(), Block: wire.BlockOf(h.Block), Data: h.Block.Data}
 	sealed := &wire.Sealed{Key: key, Slot: object.Derive("sealed slot", string(h.Copy.Slot[:])), Scope: head.Scope, Data: wire.Seal(head.URL, small)}
 	if _, err := s.tell(homes[i], wire.DirectoryRequest{Leave: sealed}); err == nil {
 		s.peers.count(homes[i], len(h.Block.Data), 0)

@@ -56,6 +56,13 @@ type Config struct {
 	// Resolve holds HOST=IP pairs that take the place of DNS.
 	Resolve []string
 
+	// OriginCA names PEM files of further roots for origins' certificates.
+	OriginCA []string
+	// HTTPSHost holds the patterns of the hosts whose HTTPS is cached.
+	HTTPSHost []string
+
+	// AccessLog names a file to which each request is appended in Squid's format.
+	AccessLog string
 	// Logger receives the node's log; nil discards it.
 	Logger *slog.Logger
 

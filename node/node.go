@@ -26,6 +26,7 @@ import (
 	"github.com/kadcache/kadcache/internal/clock"
 	"github.com/kadcache/kadcache/internal/datadir"
 	"github.com/kadcache/kadcache/internal/http1"
+	"github.com/kadcache/kadcache/internal/notice"
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/proxy"
 	"github.com/kadcache/kadcache/store"
@@ -35,6 +36,7 @@ import (
 type Node struct {
 	config   Config
 	log      *slog.Logger
+	notices  *notice.Board
 	dir      datadir.Dir
 	clock    *clock.Clock
 	identity ed25519.PrivateKey
@@ -64,6 +66,7 @@ func New(config Config) (*Node, error) {
 	if n.log == nil {
 		n.log = slog.New(slog.DiscardHandler)
 	}
+	n.notices = notice.NewBoard(n.log)
 	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openSwarm, n.openProxy, n.spawn, n.record} {
 		if err := step(); err != nil {
 			_ = n.close()
@@ -162,6 +165,9 @@ func (n *Node) openProxy() error {
 		Allow: allow, Offline: n.config.Offline, PagesOnly: n.config.NoProxy,
 	}
 	if config.Pages, config.Observe, err = n.openPages(); err != nil {
+		return err
+	}
+	if err := n.openHTTPS(&config); err != nil {
 		return err
 	}
 	if n.swarm != nil {

@@ -8,7 +8,11 @@ func (n *Node) wayOut() (origin.Way, error) {
 	if err != nil {
 		return nil, err
 	}
-	direct := origin.NewDirect(origin.Config{Resolve: fixed})
+	roots, err := n.originRoots()
+	if err != nil {
+		return nil, err
+	}
+	direct := origin.NewDirect(origin.Config{Resolve: fixed, Roots: roots})
 	n.onClose(direct.Close)
 	return direct, nil
 }

@@ -29,6 +29,8 @@ func (s *settings) define(flags *pflag.FlagSet) {
 	defineSwarm(flags, c)
 	defineTiers(flags, c)
 	defineOrigins(flags, c)
+	defineHTTPS(flags, c)
+	flags.StringVar(&c.AccessLog, "access-log", "", "append each request to `FILE` in Squid's native format")
 	flags.BoolVar(&c.NoProxy, "no-proxy", false, "be only a storage and bootstrap node")
 	flags.IntVar(&c.Spawn, "spawn", 0, "run `N` more storage nodes in this process")
 	flags.StringVar(&s.log, "log", "info", "log at this `LEVEL`: debug, info, warn or error")

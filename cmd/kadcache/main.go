@@ -39,6 +39,9 @@ func newRoot() *cobra.Command {
 	})
 	addCommonFlags(root)
 	root.AddCommand(newRun(), newDemo(), newInvite())
+	addHTTPSCommands(root)
+	addDesktopCommands(root)
+	addLabCommands(root)
 	return root
 }
 

@@ -12,6 +12,8 @@ type Status struct {
 	Rejected int64
 	// Entries is the size of this node's share of the directory.
 	Entries int
+	// Sealing counts the sealed copies on their way to homes.
+	Sealing int
 	// Seen counts the peers that discovery has named; Unreachable, those of them that could not be dialled.
 	Seen, Unreachable int
 }
