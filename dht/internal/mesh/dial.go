@@ -1,6 +1,7 @@
 package mesh
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -90,7 +91,8 @@ func (m *Mesh) pickDials(now time.Time) (picked []peer.AddrInfo, wait time.Durat
 			due = append(due, c)
 		}
 	}
-	slices.SortFunc(due, func(a, b *contact) int { return a.failures - b.failures })
+	// Greater IDs first: the lesser ones may dial us meanwhile.
+	slices.SortFunc(due, func(a, b *contact) int { return cmp.Or(a.failures-b.failures, m.turn(a)-m.turn(b)) })
 	small := !m.crowded()
 	room := min(maxActiveDials-active, maxDials-dialling)
 	for _, c := range due {
@@ -105,6 +107,8 @@ func (m *Mesh) pickDials(now time.Time) (picked []peer.AddrInfo, wait time.Durat
 	}
 	return picked, wait
 }
+
+func (m *Mesh) turn(c *contact) int { return cmp.Compare(m.self.id, c.id) }
 
 // crowded reports whether the swarm is too large for a full mesh, counting the
 // members and the peers that they have named. The caller holds m.mu.

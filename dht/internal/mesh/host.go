@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"time"
@@ -37,8 +38,8 @@ const (
 
 	// A peer that has been quiet for keepAlive and then leaves a ping
 	// unanswered for pingPatience is dropped.
-	keepAlive    = 5 * time.Second
-	pingPatience = 10 * time.Second
+	keepAlive    = 7 * time.Second
+	pingPatience = 8 * time.Second
 )
 
 // newHost builds a host that does not listen yet.
@@ -106,8 +107,10 @@ func newMuxer() *yamux.Transport {
 	muxer.MaxStreamWindowSize = 4 << 20
 	muxer.AcceptBacklog = maxPeerStreams
 	muxer.MaxIncomingStreams = 2 * maxPeerStreams
-	muxer.KeepAliveInterval = keepAlive
+	// With unequal intervals, only one end of a connection pings.
+	muxer.KeepAliveInterval = keepAlive + rand.N(time.Second)
 	muxer.ConnectionWriteTimeout = pingPatience
+	muxer.MeasureRTTInterval = 5 * time.Minute // each measurement is one more ping
 	return &muxer
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/kadcache/kadcache/internal/object"
 )
 
-const networkPoll = 2 * time.Second
+const networkPoll = 3 * time.Second
 
 // localNet is this machine's network at one moment. It never changes.
 type localNet struct {

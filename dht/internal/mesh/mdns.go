@@ -67,7 +67,7 @@ func (m *Mesh) runMDNS(ctx context.Context, ifaces []net.Interface) {
 	for ctx.Err() == nil {
 		m.browse(ctx, ifaces)
 		start, pause := time.Now(), jitter(2*browsePause)
-		for sleep(ctx, time.Second, nil) {
+		for sleep(ctx, browseBriefly, nil) {
 			if time.Since(start) >= time.Duration(m.memberCount())*pause {
 				break
 			}

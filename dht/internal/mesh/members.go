@@ -129,12 +129,25 @@ func (m *Mesh) dismiss(p peer.ID) bool {
 }
 
 // closeOlder drops the connections that conn replaces. A node dials only when
-// it has none, so unless both ends dialled at once they date from before a
-// crash or a sleep, and libp2p would go on putting streams on them.
+// it has none, so a much older one dates from before a crash or a sleep, and
+// libp2p would go on putting streams on it. A recent one means that both ends
+// dialled at once; it costs keep-alives, so one end closes it when it is idle.
 func (m *Mesh) closeOlder(conn network.Conn) {
 	for _, old := range m.host.Network().ConnsToPeer(conn.RemotePeer()) {
-		if conn.Stat().Opened.Sub(old.Stat().Opened) > dialTimeout {
+		switch age := conn.Stat().Opened.Sub(old.Stat().Opened); {
+		case age > dialTimeout:
 			_ = old.Close()
+		case age > 0 && m.self.id < conn.RemotePeer():
+			m.tasks.Go(func() { m.closeWhenIdle(old, conn) })
+		}
+	}
+}
+
+func (m *Mesh) closeWhenIdle(spare, kept network.Conn) {
+	busy := func(s network.Stream) bool { return s.Protocol() != kadProtocol } // kad-dht retries
+	for sleep(m.ctx, settleDelay, nil) && !spare.IsClosed() && !kept.IsClosed() {
+		if !slices.ContainsFunc(spare.GetStreams(), busy) {
+			_ = spare.Close()
 		}
 	}
 }

@@ -41,6 +41,9 @@ func TestSwarmClosesAndFallsQuiet(t *testing.T) {
 			if got := kadRequests(nodes); got < pairs || got > 3*pairs {
 				t.Errorf("joining took %d kad requests, want %d to %d", got, pairs, 3*pairs)
 			}
+			eventually(t, "no pair has two connections", func() bool {
+				return !slices.ContainsFunc(nodes, func(m *Mesh) bool { return len(m.host.Network().Conns()) != tc.n-1 })
+			})
 			key := sha256.Sum256([]byte("any"))
 			for _, m := range nodes {
 				if got, want := m.Nearest(key, 2), nodes[0].Nearest(key, 2); !slices.Equal(got, want) {
