@@ -2,12 +2,49 @@ package node
 
 import (
 	"crypto/x509"
+	"fmt"
 
+	"github.com/kadcache/kadcache/internal/certs"
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/intercept"
 	"github.com/kadcache/kadcache/proxy"
 )
 
-// openHTTPS decides which tunnels the proxy reads.
-func (n *Node) openHTTPS(*proxy.Config) error { return nil }
+// openHTTPS decides which tunnels the proxy reads. With no hosts listed, that
+// is still those of "kadcache exec".
+func (n *Node) openHTTPS(config *proxy.Config) error {
+	hosts, err := certs.ParseHosts(n.config.HTTPSHost)
+	if err != nil {
+		return err
+	}
+	if err := n.dir.WriteFlags(datadir.Flags{HTTPSHost: hosts, DiskSize: n.config.DiskSize}); err != nil {
+		n.log.Warn(`"kadcache ca" will not know this node's hosts`, "error", err)
+	}
+	if n.config.NoProxy {
+		return nil
+	}
+	config.HTTPS = intercept.New(intercept.Config{Dir: n.dir, Hosts: hosts, Notices: n.notices, Log: n.log, Now: n.clock.Now})
+	config.Origin = config.HTTPS.Watch(config.Origin)
+	return nil
+}
 
 // originRoots returns the roots that verify origins, or nil for the system's.
-func (n *Node) originRoots() (*x509.CertPool, error) { return nil, nil }
+func (n *Node) originRoots() (*x509.CertPool, error) {
+	if len(n.config.OriginCA) == 0 {
+		return nil, nil
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool() // a system that has none
+	}
+	for _, path := range n.config.OriginCA {
+		list, err := certs.ReadFile(path)
+		if err != nil {
+			return nil, fmt.Errorf("--origin-ca %s: %w; name a file of root certificates in PEM or DER", path, err)
+		}
+		for _, root := range list {
+			roots.AddCert(root)
+		}
+	}
+	return roots, nil
+}

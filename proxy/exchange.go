@@ -36,11 +36,17 @@ type exchange struct {
 	trailers   bool        // the client takes trailers
 	directives httpcache.Directives
 	background bool // a revalidation that no client waits for
+	opened     bool // a tunnel that was read: the requests in it are recorded, and it is not
 
 	best   *candidate // the newest copy that suits the request but could not be used as it is
 	flight *flight    // nil unless this request leads one
 	found  swarm.Found
 	asked  bool // the swarm has been searched
+}
+
+func (p *Proxy) newExchange(w http.ResponseWriter, r *http.Request) *exchange {
+	return &exchange{p: p, w: w, r: r, ctx: r.Context(), header: r.Header,
+		record: outcome.Record{Start: time.Now(), Method: r.Method, URL: r.RequestURI}}
 }
 
 func refuse(status int, reason outcome.Reason, cause error, advice string) error {
@@ -166,6 +172,9 @@ func (x *exchange) fail(err error) {
 	h.Set("X-Content-Type-Options", "nosniff")
 	h.Set("Cache-Control", "no-store")
 	h.Set("Content-Length", strconv.Itoa(len(page)))
+	if e.Status == http.StatusMisdirectedRequest {
+		h.Set("Connection", "close") // the client must try another
+	}
 	x.writeHead(e.Status)
 	_, _ = x.Write([]byte(page))
 }
@@ -180,6 +189,9 @@ func (x *exchange) abort(err error) {
 }
 
 func (x *exchange) finish() {
+	if x.opened {
+		return
+	}
 	x.record.Duration = time.Since(x.record.Start)
 	x.p.config.Observe(&x.record)
 }

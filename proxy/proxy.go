@@ -12,9 +12,9 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
-	"time"
 
 	"github.com/kadcache/kadcache/internal/clock"
+	"github.com/kadcache/kadcache/internal/intercept"
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/internal/origin"
 	"github.com/kadcache/kadcache/internal/outcome"
@@ -45,6 +45,8 @@ type Config struct {
 	Offline bool
 	// PagesOnly refuses proxy requests.
 	PagesOnly bool
+	// HTTPS chooses the tunnels that are read; nil for none.
+	HTTPS *intercept.Interceptor
 	// Pages answers requests for the proxy's own address.
 	Pages http.Handler
 	// Observe is told of each finished request.
@@ -92,8 +94,7 @@ func (p *Proxy) Close() {
 
 // ServeHTTP implements http.Handler.
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{p: p, w: w, r: r, ctx: r.Context(), header: r.Header}
-	x.record = outcome.Record{Start: time.Now(), Method: r.Method, URL: r.RequestURI}
+	x := p.newExchange(w, r)
 	err := x.admit()
 	if err == nil && x.forProxyItself() {
 		p.config.Pages.ServeHTTP(w, x.pageRequest())

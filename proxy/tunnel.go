@@ -16,14 +16,23 @@ import (
 // connect opens a tunnel (RFC 9110 §9.3.6). What passes through it need not be TLS.
 func (x *exchange) connect() {
 	x.record.Forward = outcome.Method
+	if session := x.p.config.HTTPS.Choose(x.url, x.record.Client, x.header.Get("Proxy-Authorization")); session != nil {
+		x.intercept(session)
+		return
+	}
 	far, err := x.p.dial(x.ctx, x)
 	if err != nil {
 		x.fail(err)
 		return
 	}
 	defer far.Close()
+	x.splice(x.established(), nil, far)
+}
+
+// established records a tunnel and returns the head that announces it.
+func (x *exchange) established() string {
 	x.record.Source, x.record.Status = outcome.Tunnel, http.StatusOK
-	x.splice("HTTP/1.1 200 Connection established\r\nCache-Status: "+x.record.CacheStatus()+"\r\n", nil, far)
+	return "HTTP/1.1 200 Connection established\r\nCache-Status: " + x.record.CacheStatus() + "\r\n"
 }
 
 func (p *Proxy) dial(ctx context.Context, x *exchange) (net.Conn, error) {
@@ -51,6 +60,13 @@ func (x *exchange) switchProtocols(response *origin.Response) {
 
 // splice sends a head to the client, and then carries bytes both ways until both sides are done.
 func (x *exchange) splice(start string, header http.Header, far io.ReadWriteCloser) {
+	x.takeOver(start, header, func(near net.Conn, early []byte) {
+		x.record.Bytes = pipe.Join(x.ctx, near, far, early)
+	})
+}
+
+// takeOver sends a head to the client, and gives use the connection and what has been read of it.
+func (x *exchange) takeOver(start string, header http.Header, use func(near net.Conn, early []byte)) {
 	near, buffered, err := http.NewResponseController(x.w).Hijack()
 	if err != nil {
 		x.fail(refuse(http.StatusNotImplemented, outcome.BadRequest, errors.New("tunnels need HTTP/1.1"), ""))
@@ -64,5 +80,5 @@ func (x *exchange) splice(start string, header http.Header, far io.ReadWriteClos
 		return
 	}
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
-	x.record.Bytes = pipe.Join(x.ctx, near, far, early)
+	use(near, early)
 }

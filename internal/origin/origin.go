@@ -60,6 +60,9 @@ func Explain(err error) *Error {
 	if known, ok := errors.AsType[*Error](err); ok {
 		return known
 	}
+	if e := explainCertificate(err); e != nil {
+		return e
+	}
 	e := &Error{Status: http.StatusBadGateway, Reason: outcome.Unreachable, Disconnected: true, Err: err,
 		Advice: "Check the address and the network, then try again."}
 	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {

@@ -1,0 +1,8 @@
+package outcome
+
+// Reasons for an HTTPS request to fail.
+const (
+	OriginCertificate Reason = "origin-certificate"
+	ClientCertificate Reason = "client-certificate"
+	Misdirected       Reason = "misdirected"
+)
