@@ -87,11 +87,10 @@ func TestAgeNeverShrinksWhateverTheClocksSay(t *testing.T) {
 		nodes := nodetest.Swarm(t, 3, func(i int, c *node.Config) { clocks[i].option(i, c) })
 		o := file(t, nodetest.Bytes("", size), "Age", "1000")
 		nodes[0].Get(o.URL)
-		// A node notices a step when it next reads its clock.
 		for _, step := range []time.Duration{500 * time.Second, -time.Hour} {
 			for i, n := range nodes {
 				clocks[i].step(step, nodes...)
-				n.Get(o.URL+"/other", "Cache-Control", "only-if-cached")
+				n.ReadClock()
 			}
 		}
 		for i, n := range nodes {

@@ -7,3 +7,6 @@ func (c *Config) SetWall(wall func() time.Time) { c.wall = wall }
 
 // Sealing counts the sealed copies that are on their way to homes.
 func (n *Node) Sealing() int { return n.swarmStatus().Sealing }
+
+// ReadClock makes the node notice a step, which a test's clock has no monotonic reading to show.
+func (n *Node) ReadClock() { n.clock.Now() }

@@ -16,8 +16,9 @@ lab_fail() {
 	exit 1
 }
 
-# lab_start "$@": builds the binary, then runs the calling script again inside
-# new network and mount namespaces, so that no packet reaches a real network.
+# lab_start "$@": builds the binary and the tools of scripts/lab ($LAB_TOOL),
+# then runs the calling script again inside new network and mount namespaces,
+# so that no packet reaches a real network.
 # Sets $KADCACHE and $LAB_DIR, a scratch folder that is removed at the end.
 lab_start() {
 	# exec keeps the process ID, so a lab that another lab calls is not fooled.
@@ -41,9 +42,11 @@ lab_start() {
 		KADCACHE=$LAB_DIR/kadcache
 		go build -C "$LAB_REPO" -o "$KADCACHE" ./cmd/kadcache
 	fi
+	LAB_TOOL=$LAB_DIR/lab
+	go build -C "$LAB_REPO" -o "$LAB_TOOL" ./scripts/lab
 	KADCACHE=$(command -v "$KADCACHE") || lab_fail "\$KADCACHE is not a program; unset it to build one"
 	KADCACHE=$(realpath "$KADCACHE")
-	export KADCACHE LAB_DIR LAB_INSIDE=$$
+	export KADCACHE LAB_TOOL LAB_DIR LAB_INSIDE=$$
 	exec unshare "${flags[@]}" "$BASH" "$0" "$@"
 }
 

@@ -146,6 +146,11 @@ func (t *Table) Lookup(p peer.ID, q wire.Lookup, now time.Time) Answer {
 	if !q.Join {
 		return a
 	}
+	// In a large crowd the newcomer, who has room, replaces whoever has least.
+	if list := t.entries[q.Key]; len(list) >= wire.MaxHolders {
+		busiest := slices.MaxFunc(list, func(a, b entry) int { return cmp.Compare(a.load, b.load) }).peer
+		t.remove(q.Key, func(e entry) bool { return e.peer == busiest })
+	}
 	if e := t.enter(q.Key, p, now); e != nil && q.Rank == 0 {
 		e.rank, e.complete, e.load = a.Rank, false, 0
 		if len(chosen) == 0 {
@@ -196,9 +201,11 @@ func (t *Table) enter(key wire.Key, p peer.ID, now time.Time) *entry {
 		if t.total >= maxEntries || t.counts[p] >= maxPeerEntries {
 			return nil
 		}
-		if list := t.entries[key]; len(list) >= wire.MaxHolders {
-			busiest := slices.MaxFunc(list, func(a, b entry) int { return cmp.Compare(a.load, b.load) }).peer
-			t.remove(key, func(e entry) bool { return e.peer == busiest })
+		if len(t.entries[key]) >= wire.MaxHolders {
+			t.remove(key, func(e entry) bool { return e.expired(now) || !t.alive(e.peer) })
+		}
+		if len(t.entries[key]) >= wire.MaxHolders {
+			return nil
 		}
 		i = len(t.entries[key])
 		t.entries[key] = append(t.entries[key], entry{peer: p})
