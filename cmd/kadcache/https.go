@@ -4,9 +4,14 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/kadcache/kadcache/internal/certs"
 	"github.com/kadcache/kadcache/node"
 )
 
-func addHTTPSCommands(*cobra.Command) {}
+func addHTTPSCommands(root *cobra.Command) { root.AddCommand(newExec(), newCA()) }
 
-func defineHTTPS(*pflag.FlagSet, *node.Config) {}
+func defineHTTPS(flags *pflag.FlagSet, c *node.Config) {
+	flags.StringSliceVar(&c.HTTPSHost, "https-host", nil,
+		"cache HTTPS for hosts that match `PATTERN`: example.org, *.example.org, * or "+certs.WebAssets+" (default none)")
+	flags.StringArrayVar(&c.OriginCA, "origin-ca", nil, "also trust the roots in this PEM `FILE` for origins")
+}

@@ -30,6 +30,8 @@ func (h Home) CertificateFile() string { return filepath.Join(string(h), "ca.pem
 // keyFile holds the certificate too, so that one rename replaces both.
 func (h Home) keyFile() string { return filepath.Join(string(h), "ca.key") }
 
+func (h Home) lockFile() string { return filepath.Join(string(h), "lock") }
+
 // Load returns an error that matches fs.ErrNotExist if there is no authority yet.
 func (h Home) Load() (*Authority, error) {
 	data, err := os.ReadFile(h.keyFile())
@@ -54,7 +56,7 @@ func (h Home) open(hosts Hosts, renew bool) (*Authority, error) {
 		return nil, err
 	}
 	// A node and a command may both find that there is none.
-	lock := flock.New(filepath.Join(string(h), "lock"), flock.SetPermissions(0o600))
+	lock := flock.New(h.lockFile(), flock.SetPermissions(0o600))
 	ctx, cancel := context.WithTimeout(context.Background(), lockWait)
 	defer cancel()
 	if _, err := lock.TryLockContext(ctx, 10*time.Millisecond); err != nil {
@@ -93,5 +95,10 @@ func (h Home) create(hosts Hosts) (*Authority, error) {
 // Announce writes the public certificate anew. A running node takes that as
 // its cue to load the authority, and to try again the clients that refused it.
 func (h Home) Announce(a *Authority) error {
-	return atomicfile.Write(h.CertificateFile(), PEM(a.Certificate))
+	if err := atomicfile.Write(h.CertificateFile(), PEM(a.Certificate)); err != nil {
+		return err
+	}
+	// Root may be acting for a node that runs as a service. If this fails, that node says so.
+	_ = datadir.Dir(filepath.Dir(string(h))).GiveToOwner(string(h), h.keyFile(), h.lockFile(), h.CertificateFile())
+	return nil
 }

@@ -1,0 +1,42 @@
+//go:build unix
+
+package execrun
+
+import (
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// systemRoots returns the system's bundle, or nothing.
+func systemRoots() []byte {
+	for _, file := range [...]string{
+		"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/pki/ca-trust/extracted/pem/tls-ca-bundle.pem",
+		"/etc/ssl/ca-bundle.pem", "/etc/ssl/cert.pem", "/usr/local/etc/ssl/cert.pem",
+	} {
+		if roots, err := os.ReadFile(file); err == nil {
+			return roots
+		}
+	}
+	return nil
+}
+
+func passedSignals() []os.Signal {
+	return []os.Signal{syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM}
+}
+
+// reachedCommand reports a signal that the terminal sent to the whole group.
+// Many programs take a second Ctrl-C as an order to quit without cleaning up.
+func reachedCommand(s os.Signal) bool {
+	if s != syscall.SIGINT && s != syscall.SIGQUIT {
+		return false
+	}
+	own, _ := unix.Getpgid(0)
+	for fd := range 3 {
+		if foreground, err := unix.IoctlGetInt(fd, unix.TIOCGPGRP); err == nil {
+			return foreground == own
+		}
+	}
+	return false
+}

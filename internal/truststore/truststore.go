@@ -1,0 +1,117 @@
+// Package truststore adds an authority to the stores that the system and
+// browsers trust, and removes it, with each store's own tools.
+package truststore
+
+import (
+	"context"
+	"crypto/sha1"
+	"crypto/x509"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"strings"
+	"time"
+)
+
+// commandTime leaves room for a person to type a password.
+const commandTime = 5 * time.Minute
+
+// Machine is what the stores are looked for in.
+type Machine struct {
+	OS   string // as runtime.GOOS
+	Root string // of the file system
+	Home string
+	// Privileged says that the system's store needs no sudo.
+	Privileged bool
+	// Has reports whether a program is installed.
+	Has func(program string) bool
+	// Run runs a command.
+	Run func(command ...string) error
+}
+
+// Local returns this machine, as the current user sees it.
+func Local(ctx context.Context) Machine {
+	home, _ := os.UserHomeDir()
+	return Machine{
+		OS: runtime.GOOS, Root: "/", Home: home, Privileged: os.Geteuid() == 0,
+		Has: func(program string) bool {
+			_, err := exec.LookPath(program)
+			return err == nil
+		},
+		Run: func(command ...string) error {
+			ctx, cancel := context.WithTimeout(ctx, commandTime)
+			defer cancel()
+			if out, err := exec.CommandContext(ctx, command[0], command[1:]...).CombinedOutput(); err != nil {
+				return fmt.Errorf("%s: %w: %s", strings.Join(command, " "), err, strings.TrimSpace(string(out)))
+			}
+			return nil
+		},
+	}
+}
+
+// Root is an authority's certificate and a PEM file that holds it.
+type Root struct {
+	*x509.Certificate
+	File string
+}
+
+// Thumbprint returns the name by which macOS and Windows know a certificate.
+func Thumbprint(c *x509.Certificate) string { return fmt.Sprintf("%X", sha1.Sum(c.Raw)) }
+
+// Store is one place where roots are kept.
+type Store struct {
+	// Name says whose store it is and where, for the user.
+	Name string
+	// System is false for a store that only browsers read.
+	System bool
+	// Missing, if set, says why the store cannot be changed and what would help.
+	Missing error
+
+	holds       func(Root) bool
+	add, remove func(Root) error
+}
+
+// Holds reports whether the root is in the store.
+func (s Store) Holds(r Root) bool { return s.Missing == nil && s.holds(r) }
+
+// Stores lists the machine's stores. It changes nothing.
+func (m Machine) Stores() []Store {
+	switch m.OS {
+	case "darwin":
+		return []Store{m.keychain()}
+	case "windows":
+		return []Store{m.windowsRoots()}
+	}
+	return append([]Store{m.anchors()}, m.browserDatabases()...)
+}
+
+// Both of these are the user's own, since only this user holds the key. Safari,
+// Chrome, Edge and Firefox 120 or later read them.
+
+func (m Machine) keychain() Store {
+	keychain := m.Home + "/Library/Keychains/login.keychain-db"
+	return Store{
+		Name: "your login keychain, which the system and browsers read (macOS will ask for your password)", System: true,
+		holds: func(r Root) bool {
+			return m.Run("security", "find-certificate", "-c", r.Subject.CommonName, keychain) == nil
+		},
+		add: func(r Root) error {
+			return m.Run("security", "add-trusted-cert", "-r", "trustRoot", "-p", "ssl", "-k", keychain, r.File)
+		},
+		remove: func(r Root) error {
+			return m.Run("security", "delete-certificate", "-t", "-Z", Thumbprint(r.Certificate), keychain)
+		},
+	}
+}
+
+func (m Machine) windowsRoots() Store {
+	return Store{
+		Name: "your Trusted Root Certification Authorities, which Windows and browsers read (Windows will ask you to confirm)", System: true,
+		holds: func(r Root) bool {
+			return m.Run("certutil", "-user", "-store", "Root", Thumbprint(r.Certificate)) == nil
+		},
+		add:    func(r Root) error { return m.Run("certutil", "-user", "-addstore", "Root", r.File) },
+		remove: func(r Root) error { return m.Run("certutil", "-user", "-delstore", "Root", Thumbprint(r.Certificate)) },
+	}
+}
