@@ -2,36 +2,66 @@ package node
 
 import (
 	"context"
+	"crypto/rand"
 	"log/slog"
 	"net/http"
-	"runtime"
+	"time"
 
+	"github.com/kadcache/kadcache/internal/accesslog"
+	"github.com/kadcache/kadcache/internal/inspect"
 	"github.com/kadcache/kadcache/internal/outcome"
+	"github.com/kadcache/kadcache/internal/stats"
 	"github.com/kadcache/kadcache/internal/web"
 )
 
+// pages answers the questions of the dashboard and the subcommands.
+type pages struct {
+	*Node
+	stats     *stats.Recorder
+	accessLog *accesslog.Log // nil if there is none
+	started   time.Time
+}
+
+// route adds the routes that need the token. A subcommand reaches them with control.Call.
+func (p *pages) route(s *web.Server) {
+	web.Handle(s, "POST /api/why", p.why)
+	web.Handle(s, "POST /api/purge", p.purge)
+	web.Handle(s, "GET /api/clocks", p.clocks)
+}
+
 // openPages returns the node's own pages, and the function that is told of each finished request.
 func (n *Node) openPages() (http.Handler, func(*outcome.Record), error) {
-	return web.Handler(n.status), n.logRequest, nil
+	p := &pages{Node: n, stats: stats.New(), started: n.clock.Now()}
+	if path := n.config.AccessLog; path != "" {
+		var err error
+		if p.accessLog, err = accesslog.Open(path, n.notices); err != nil {
+			return nil, nil, err
+		}
+		n.tasks, n.closers = append(n.tasks, p.accessLog.Run), append(n.closers, p.accessLog.Close)
+	}
+	// Each start has a new token: whoever takes the port of a stopped node is sent a dead one.
+	token := rand.Text()
+	if err := n.dir.WriteToken(token); err != nil { // a full disk must not keep the proxy from starting
+		n.log.Warn("subcommands will not be able to call this node", "error", err)
+	}
+	server := web.New(web.Config{
+		Token: token, Stats: p.stats, Status: p.status,
+		Transfers: func() []inspect.Transfer { return p.cache().Transfers() },
+	})
+	p.route(server)
+	return server, p.observe, nil
 }
 
-// logRequest logs at the debug level only: URLs are the user's own business.
-func (n *Node) logRequest(r *outcome.Record) {
-	if n.log.Enabled(context.Background(), slog.LevelDebug) {
-		n.log.Debug("request", "method", r.Method, "url", r.URL, "status", r.Status, "source", r.Source,
+func (p *pages) cache() inspect.Cache { return p.proxy.Load().Inspect() }
+
+func (p *pages) observe(r *outcome.Record) {
+	p.stats.Observe(r)
+	if p.accessLog != nil {
+		p.accessLog.Observe(r)
+	}
+	// At the debug level only: URLs are the user's own business.
+	if p.log.Enabled(context.Background(), slog.LevelDebug) {
+		p.log.Debug("request", "method", r.Method, "url", r.URL, "status", r.Status, "source", r.Source,
 			"forward", r.Forward, "reason", r.Reason, "bytes", r.Bytes, "took", r.Duration, "error", r.Err)
 	}
-}
-
-func (n *Node) status() web.Status {
-	s := n.swarmStatus()
-	status := web.Status{
-		PeerID: n.peerID, Addrs: append([]string{}, s.Addrs...), Peers: len(s.Peers),
-		PeerRequests: s.Requests, PeerBytesSent: s.Sent, PeerBytesReceived: s.Received, PeerRejects: s.Rejected,
-		DirectoryEntries: s.Entries, Goroutines: runtime.NumGoroutine(),
-	}
-	for _, child := range n.spawned {
-		status.Spawned = append(status.Spawned, child.Addr())
-	}
-	return status
 }

@@ -1,36 +1,187 @@
-// Package web serves the pages on a node's own port.
+// Package web serves the pages on a node's own port: the dashboard, the API,
+// the metrics and the PAC file. docs/api.md describes them.
 package web
 
 import (
+	"context"
+	"embed"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
 	"net/http"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/inspect"
+	"github.com/kadcache/kadcache/internal/stats"
 )
 
-// Status is the answer of /api/status.
-type Status struct {
-	PeerID string   `json:"peer_id"`
-	Addrs  []string `json:"addrs"`
-	// Peers is the number of other members that are connected now.
-	Peers int `json:"peers"`
-	// PeerRequests counts what other nodes have asked of this one, kad-dht's requests included.
-	PeerRequests      int64 `json:"peer_requests"`
-	PeerBytesSent     int64 `json:"peer_bytes_sent"`
-	PeerBytesReceived int64 `json:"peer_bytes_received"`
-	// PeerRejects counts the heads and blocks from peers that failed their checks.
-	PeerRejects      int64 `json:"peer_rejects"`
-	DirectoryEntries int   `json:"directory_entries"`
-	Goroutines       int   `json:"goroutines"`
-	// Spawned lists the addresses of the status pages of the nodes that --spawn started.
-	Spawned []string `json:"spawned,omitempty"`
+const (
+	maxBody = 128 << 10
+	// maxTransfers bounds the list in one answer; the largest come first.
+	maxTransfers = 50
+)
+
+//go:embed static
+var static embed.FS
+
+// Config is what the pages show. All fields are required.
+type Config struct {
+	// Token is the secret that the node's owner presents.
+	Token     string
+	Stats     *stats.Recorder
+	Status    func() Status
+	Transfers func() []inspect.Transfer
 }
 
-// Handler serves the pages.
-func Handler(status func() Status) http.Handler {
-	mux := http.NewServeMux()
-	mux.HandleFunc("GET /api/status", func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
-		w.Header().Set("Cache-Control", "no-store")
-		_ = json.NewEncoder(w).Encode(status())
+// Server is the http.Handler of the pages.
+type Server struct {
+	config Config
+	guard  *guard
+	mux    *http.ServeMux
+}
+
+// New returns a server with the routes that anyone may read. Add the owner's with [Handle].
+func New(config Config) *Server {
+	s := &Server{config: config, guard: newGuard(config.Token), mux: http.NewServeMux()}
+	s.mux.Handle("GET /{$}", file("index.html", "text/html"))
+	s.mux.Handle("GET /app.css", file("app.css", "text/css"))
+	s.mux.Handle("GET /icon.svg", file("icon.svg", "image/svg+xml"))
+	for _, script := range [...]string{"app.js", "chart.js", "dom.js", "panels.js"} {
+		s.mux.Handle("GET /"+script, file(script, "text/javascript"))
+	}
+	s.mux.HandleFunc("GET /proxy.pac", servePAC)
+	s.mux.Handle("GET /metrics", metrics(config))
+	s.mux.Handle("GET /api/status", s.open(s.status))
+	s.mux.Handle("GET /api/activity", s.open(s.activity))
+	s.mux.Handle("POST /api/login", call(s.guard.redeem))
+	Handle(s, "POST /api/ticket", s.guard.issue)
+	return s
+}
+
+// Handle adds a route that needs the token. Its JSON body, if there is one, is
+// decoded into In, and Out is the answer. An error becomes a 400 whose text the
+// user sees, so it names the cause and the next step.
+func Handle[In, Out any](s *Server, pattern string, do func(context.Context, In) (Out, error)) {
+	next := call(do)
+	s.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+		if !s.guard.isOwner(r) {
+			unauthorized(w)
+			return
+		}
+		next(w, r)
 	})
-	return mux
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	h := w.Header()
+	h.Set("Date", time.Now().UTC().Format(http.TimeFormat))
+	h.Set("Cache-Control", "no-store")
+	h.Set("X-Content-Type-Options", "nosniff")
+	h.Set("Referrer-Policy", "same-origin")
+	h.Set("Cross-Origin-Resource-Policy", "same-origin")
+	h.Set("Content-Security-Policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
+	if err := s.guard.check(r); err != nil {
+		reply(w, http.StatusForbidden, Failure{err.Error()})
+		return
+	}
+	s.mux.ServeHTTP(w, r)
+}
+
+func call[In, Out any](do func(context.Context, In) (Out, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		var in In
+		decoder := json.NewDecoder(io.LimitReader(r.Body, maxBody))
+		decoder.DisallowUnknownFields()
+		if err := decoder.Decode(&in); err != nil && !errors.Is(err, io.EOF) {
+			reply(w, http.StatusBadRequest, Failure{fmt.Sprintf("the body is not this route's JSON (%v); see docs/api.md", err)})
+			return
+		}
+		out, err := do(r.Context(), in)
+		if err != nil {
+			reply(w, http.StatusBadRequest, Failure{err.Error()})
+			return
+		}
+		reply(w, http.StatusOK, out)
+	}
+}
+
+// open serves anyone, and more to the owner. A wrong token is refused, so that
+// its bearer does not take the shorter answer for the whole.
+func (s *Server) open(get func(owner bool) any) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		owner := s.guard.isOwner(r)
+		if !owner && bearer(r) != "" {
+			unauthorized(w)
+			return
+		}
+		reply(w, http.StatusOK, get(owner))
+	}
+}
+
+func (s *Server) status(owner bool) any {
+	status := s.config.Status()
+	if !owner {
+		status.Notices = nil
+	}
+	return status
+}
+
+func (s *Server) activity(owner bool) any {
+	a := Activity{Transfers: s.config.Transfers()}
+	a.Seconds, a.Minutes = s.config.Stats.Traffic(time.Now())
+	a.Transfers = a.Transfers[:min(len(a.Transfers), maxTransfers)]
+	for i := range a.Transfers {
+		if t := &a.Transfers[i]; owner {
+			t.URL = inspect.Plain(t.URL)
+		} else {
+			t.URL = ""
+		}
+	}
+	if owner {
+		for _, r := range s.config.Stats.Recent() {
+			a.Recent = append(a.Recent, RequestOf(&r))
+		}
+	}
+	return a
+}
+
+func reply(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body)
+}
+
+func unauthorized(w http.ResponseWriter) {
+	w.Header().Set("WWW-Authenticate", "Bearer")
+	reply(w, http.StatusUnauthorized, Failure{`this needs "Authorization: Bearer TOKEN" with the text of the file "token" in the data directory`})
+}
+
+func file(name, contentType string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", contentType+"; charset=utf-8")
+		data, _ := static.ReadFile("static/" + name)
+		_, _ = w.Write(data)
+	}
+}
+
+// pac leaves local names alone, and ends in DIRECT for when the node is down.
+const pac = `function FindProxyForURL(url, host) {
+  if (isPlainHostName(host) || dnsDomainIs(host, ".local") || dnsDomainIs(host, ".localhost") ||
+      /^(127|169\.254)\.\d+\.\d+(\.\d+)?$/.test(host) || host == "[::1]" || host == "::1") {
+    return "DIRECT";
+  }
+  return "PROXY %s; DIRECT";
+}
+`
+
+// servePAC names the proxy by the address at which the client has just reached it.
+func servePAC(w http.ResponseWriter, r *http.Request) {
+	address := r.Host // the guard has found it to be an address or this machine's name, and a port
+	if _, _, err := net.SplitHostPort(address); err != nil {
+		address = fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))
+	}
+	w.Header().Set("Content-Type", "application/x-ns-proxy-autoconfig")
+	fmt.Fprintf(w, pac, address)
 }

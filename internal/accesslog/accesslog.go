@@ -1,0 +1,122 @@
+// Package accesslog writes finished requests to a file in Squid's native
+// format. No request ever waits for the disk.
+package accesslog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/notice"
+	"github.com/kadcache/kadcache/internal/outcome"
+)
+
+const (
+	// maxPending bounds the lines that wait for a stalled disk; more are dropped.
+	maxPending = 8 << 20
+	// pause is the least time between two writes.
+	pause      = 50 * time.Millisecond
+	noticeKind = "access-log"
+)
+
+// Log is an access log. Observe is safe for concurrent use.
+type Log struct {
+	path    string
+	notices *notice.Board
+	wake    chan struct{}
+	file    *os.File // Run's, and then Close's
+	spare   []byte   // likewise
+
+	mu      sync.Mutex // guards the fields below
+	pending []byte
+	dropped int
+}
+
+// Open appends to a file. A new one is for the user alone, since it shows what was visited.
+func Open(path string, notices *notice.Board) (*Log, error) {
+	l := &Log{path: path, notices: notices, wake: make(chan struct{}, 1)}
+	var err error
+	if l.file, err = l.open(); err != nil {
+		return nil, fmt.Errorf("cannot write the access log (%w); give --access-log a file in a folder that you can write to", err)
+	}
+	return l, nil
+}
+
+func (l *Log) open() (*os.File, error) {
+	return os.OpenFile(l.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+}
+
+// Observe queues a request's line.
+func (l *Log) Observe(r *outcome.Record) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.pending) >= maxPending {
+		l.dropped++
+		return
+	}
+	if len(l.pending) == 0 {
+		select {
+		case l.wake <- struct{}{}:
+		default:
+		}
+	}
+	l.pending = appendLine(l.pending, r)
+}
+
+// Run writes lines as they come, until ctx ends.
+func (l *Log) Run(ctx context.Context) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-l.wake:
+			l.flush()
+			time.Sleep(pause)
+		}
+	}
+}
+
+// Close writes what is left. Run must have returned.
+func (l *Log) Close() error {
+	l.flush()
+	return l.file.Close()
+}
+
+func (l *Log) flush() {
+	l.mu.Lock()
+	lines, dropped := l.pending, l.dropped
+	l.pending, l.dropped = l.spare[:0], 0
+	l.mu.Unlock()
+	if l.spare = lines; len(lines) == 0 {
+		return
+	}
+	l.followRotation()
+	_, err := l.file.Write(lines)
+	if err == nil && dropped > 0 {
+		err = errors.New("the disk does not keep up")
+	}
+	if err == nil {
+		l.notices.Clear(noticeKind, "")
+		return
+	}
+	l.notices.Post(notice.Notice{
+		Kind: noticeKind, Problem: "the access log is losing lines: " + err.Error(),
+		Remedy: "free space on that disk, or name another file with --access-log",
+	})
+}
+
+// followRotation moves to a new file once the old one has been renamed or
+// deleted, so logrotate needs no signal.
+func (l *Log) followRotation() {
+	named, _ := os.Stat(l.path)
+	if open, err := l.file.Stat(); err != nil || named != nil && os.SameFile(named, open) {
+		return
+	}
+	if file, err := l.open(); err == nil {
+		_ = l.file.Close()
+		l.file = file
+	}
+}

@@ -1,0 +1,92 @@
+// Package control is how a subcommand calls the node that runs on a data
+// directory. The routes are added in node/pages.go.
+package control
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/inspect"
+	"github.com/kadcache/kadcache/internal/web"
+)
+
+const (
+	// patience bounds a call whose context has no deadline.
+	patience  = 15 * time.Second
+	maxAnswer = 16 << 20
+)
+
+// ErrNotRunning is in the error of a call that found no node of its data directory.
+var ErrNotRunning = errors.New("no node is running")
+
+// Call sends in as JSON, unless it is nil, to a route such as "POST /api/purge",
+// and decodes the answer. Its errors are fit to show.
+func Call[Out any](ctx context.Context, dir datadir.Dir, route string, in any) (out Out, err error) {
+	if _, bounded := ctx.Deadline(); !bounded {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, patience)
+		defer cancel()
+	}
+	request, err := newRequest(ctx, dir, route, in)
+	if err != nil {
+		return out, err
+	}
+	// A bare transport follows no redirect and heeds no http_proxy, so the token goes nowhere else.
+	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	if err != nil && ctx.Err() != nil {
+		return out, fmt.Errorf("the node at %s did not answer in time; if that lasts, restart it", request.Host)
+	} else if err != nil {
+		return out, notRunning(dir, "")
+	}
+	defer response.Body.Close()
+	answer := json.NewDecoder(io.LimitReader(response.Body, maxAnswer))
+	var failure web.Failure
+	switch code := response.StatusCode; {
+	case code == http.StatusOK && answer.Decode(&out) == nil:
+		return out, nil
+	case code == http.StatusNotFound && strings.Contains(response.Header.Get("Content-Security-Policy"), "frame-ancestors"):
+		return out, errors.New("the running node is older than this command; restart it")
+	case code != http.StatusUnauthorized && answer.Decode(&failure) == nil && failure.Error != "":
+		return out, errors.New(inspect.Plain(failure.Error))
+	}
+	return out, notRunning(dir, " (something else answers at "+request.Host+")")
+}
+
+func newRequest(ctx context.Context, dir datadir.Dir, route string, in any) (*http.Request, error) {
+	about, err := dir.ReadNode()
+	var token string
+	if err == nil {
+		token, err = dir.ReadToken()
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, notRunning(dir, "")
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot read the data directory (%w); run this as the node's user, or check --data-dir", err)
+	}
+	var body []byte
+	if in != nil {
+		if body, err = json.Marshal(in); err != nil {
+			return nil, err
+		}
+	}
+	method, path, _ := strings.Cut(route, " ")
+	request, err := http.NewRequestWithContext(ctx, method, "http://"+about.Listen+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, fmt.Errorf("%s is damaged (%w); restart the node", dir.Path("node.json"), err)
+	}
+	request.Header.Set("Authorization", "Bearer "+token)
+	return request, nil
+}
+
+func notRunning(dir datadir.Dir, detail string) error {
+	return fmt.Errorf(`%w on the data directory %s%s; start one with "kadcache" or "kadcache setup", or check --data-dir`, ErrNotRunning, dir, detail)
+}

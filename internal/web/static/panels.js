@@ -1,0 +1,150 @@
+// Everything on the page but the chart, drawn from /api/status and /api/activity.
+
+import {$, bytes, charted, clock, count, dot, el, fill, percent, plural, put, shortID, span} from "/dom.js";
+
+const shownNotices = 3;
+const shownAtFirst = 12;
+
+const code = text => el("code", {}, text);
+const clip = text => el("span", {class: "clip", title: text}, text);
+const split = (kind, ...parts) => el("p", {class: `split ${kind}`}, ...parts.map(p => typeof p === "string" ? el("span", {}, p) : p));
+const sentence = text => text.charAt(0).toUpperCase() + text.slice(1);
+const noScheme = url => url.replace(/^http:\/\//, "");
+
+export const notice = (problem, ...remedy) => el("div", {class: "card notice"}, el("h3", {}, sentence(problem)), el("p", {}, ...remedy));
+
+export function showStatus(s, extraNotices) {
+  put("state", s.settings.offline ? "Offline mode" : s.settings.proxy ? "Running" : "Storage node");
+  put("about", `${location.host} · up ${span(s.uptime_seconds).replace(/ min .*/, " min")} · ${s.version}`);
+  $("start").hidden = s.total.requests > 0 || !s.settings.proxy;
+  $("start-invite").hidden = !s.settings.p2p || s.peers > 0;
+  put("try", `curl -ix ${location.host} http://example.org/`);
+  fill("notices", [...extraNotices, ...notices(s)]);
+  showTiles(s);
+  fill("legend", charted.map(source => el("li", {id: `total-${source}`, title: meanings[source]}, dot(source), el("b", {}, bytes(s.sources[source].bytes)))));
+  showPeers(s);
+  showStorage(s.storage);
+}
+
+const meanings = {
+  memory: "From this node's memory", disk: "From this node's disk", peer: "From another member of the swarm",
+  collapsed: "From a download that another client had begun", origin: "Over the uplink",
+  tunnel: "Over the uplink, unread: mostly HTTPS",
+};
+
+function notices(s) {
+  const listed = (s.notices ?? []).slice(-shownNotices).reverse();
+  const cards = listed.map(n => notice(n.problem, sentence(n.remedy)));
+  const others = Object.values(s.problems).reduce((a, b) => a + b, 0) - listed.length;
+  if (others > 0) {
+    cards.push(notice(plural(others, listed.length ? "more problem" : "problem"), "Run ", code("kadcache doctor"), " on this node for causes and remedies."));
+  }
+  return cards;
+}
+
+function showTiles(s) {
+  put("saved", bytes(s.saved.bytes));
+  put("saved-note", s.total.bytes ? `${percent(s.saved.bytes, s.total.bytes)} of ${bytes(s.total.bytes)} served` : "Nothing served yet");
+  put("time", span(s.saved_seconds));
+  put("time-note", s.origin_speed ? `Estimate, origins at ${bytes(s.origin_speed)}/s` : "Estimate, from waits alone");
+  put("requests", count(s.total.requests));
+  const failed = s.sources.error.requests ? `, ${count(s.sources.error.requests)} failed` : "";
+  put("requests-note", s.total.requests ? `${percent(s.saved.requests, s.total.requests)} from the cache${failed}` : "None yet");
+  put("given", bytes(s.peer_bytes_sent));
+  put("given-note", s.settings.p2p ? `${plural(s.peers, "peer")} connected` : "Sharing is off");
+}
+
+function whyAlone(s) {
+  if (!s.settings.p2p) return ["This node runs with ", code("--no-p2p"), " and caches for itself alone."];
+  if (s.peers_unreachable) return [`${plural(s.peers_unreachable, "peer")} seen but not reachable: switched off, or behind a firewall. `, code("kadcache doctor"), " says more."];
+  return ["No peers seen. To add a machine, run ", code("kadcache invite"), " here."];
+}
+
+// hostOf shortens a multiaddr to HOST:PORT.
+function hostOf(addr) {
+  const [, family, host, , port] = addr.split("/");
+  return !port ? addr : family === "ip6" ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+function showPeers(s) {
+  put("peer-count", s.peers || "");
+  $("peer-table").hidden = !s.peers;
+  $("no-peers").hidden = s.peers > 0;
+  fill("no-peers", [el("span", {}, ...whyAlone(s))]);
+  const number = text => el("td", {class: "number"}, text);
+  fill("peers", s.peer_list.toSorted((a, b) => b.bytes_received - a.bytes_received).map(p => el("tr", {},
+    el("td", {}, clip(hostOf(p.addr)), el("code", {class: "clip", title: p.id}, shortID(p.id))),
+    number(p.speed ? `${bytes(p.speed)}/s` : "–"), number(bytes(p.bytes_received)), number(bytes(p.bytes_sent)))));
+}
+
+function meter(source, label, part, whole) {
+  const level = el("div", {});
+  level.style.width = part > 0 && whole > 0 ? `max(3px, ${(100 * part / whole).toFixed(1)}%)` : "0";
+  return el("div", {class: "meter", "data-source": source, role: "img", "aria-label": `${label}: ${percent(part, whole)}`}, level);
+}
+
+function showStorage(storage) {
+  const tiers = [["memory", "Memory"], ["disk", "Disk"]].map(([name, label]) => {
+    const tier = storage[name], disk = name === "disk";
+    const remark = disk && storage.squeezed ? "volume nearly full" : disk && storage.loading ? "still counting" : "";
+    return el("li", {},
+      split("", label, tier.limit ? `${bytes(tier.bytes)} of ${bytes(tier.limit)}` : remark ? "No room" : "Off"),
+      meter(name, label, tier.bytes, tier.limit),
+      split("small", tier.limit ? plural(tier.objects, "object") : "", el("span", {class: "danger"}, remark)));
+  });
+  fill("storage", tiers);
+}
+
+export function showTransfers(transfers) {
+  put("transfer-count", transfers.length || "");
+  $("no-transfers").hidden = transfers.length > 0;
+  fill("transfers", transfers.map(t => {
+    const name = t.url ? t.url.split("?")[0].split("/").findLast(Boolean) : "A download";
+    return el("li", {},
+      split("", el("span", {class: "clip", title: t.url ?? ""}, name), t.size > 0 ? percent(t.position, t.size) : ""),
+      meter(t.source, name, t.position, t.size),
+      split("small", el("span", {}, dot(t.source), t.readers > 1 ? `, ${t.readers} readers` : ""),
+        t.size < 0 ? bytes(t.position) : `${bytes(t.position)} of ${bytes(t.size)}`));
+  }));
+}
+
+const took = seconds => seconds < .001 ? "<1 ms" : seconds < 1 ? `${Math.round(seconds * 1000)} ms` : span(seconds);
+
+// showRecent takes null for requests that may not be seen.
+export function showRecent(requests, all) {
+  const words = $("filter").value.toLowerCase().split(/\s+/);
+  const matching = (requests ?? []).filter(r => {
+    const text = [r.method, r.url, r.source, r.status, r.reason, r.explanation].join(" ").toLowerCase();
+    return words.every(word => text.includes(word));
+  });
+  $("locked").hidden = requests !== null;
+  $("recent-tools").hidden = !requests?.length;
+  $("recent-table").hidden = !matching.length;
+  $("no-recent").hidden = requests === null || matching.length > 0;
+  put("no-recent", requests?.length ? "No recent request matches." : "Each request will be listed here, with where its answer came from and why.");
+  $("more").hidden = matching.length <= shownAtFirst;
+  put("more", all ? "Show fewer" : `Show all ${matching.length}`);
+  fill("recent", matching.slice(0, all ? undefined : shownAtFirst).map(requestRow));
+}
+
+function requestRow(r) {
+  const cell = (kind, ...content) => el("td", {class: kind}, ...content);
+  const url = r.method === "CONNECT" ? `https://${r.url}/` : r.url;
+  const method = r.method === "GET" ? "" : el("span", {class: "muted"}, `${r.method} `);
+  return el("tr", {},
+    cell("time", clock(r.time)), cell("source", dot(r.source)),
+    cell("target", el("button", {type: "button", class: "clip", value: url, title: r.url}, method, noScheme(r.url))),
+    cell("reason", clip(r.explanation)), cell(`status number${r.status >= 400 ? " danger" : ""}`, r.status || "–"),
+    cell("size number", bytes(r.bytes)), cell("took number", took(r.seconds)));
+}
+
+export function showWhy(why) {
+  const part = (title, text) => [el("h3", {}, title), el("p", {class: "muted"}, text)];
+  fill("why-body", [
+    el("p", {class: "verdict"}, why.verdict),
+    ...why.last ? part(`Last request, at ${clock(why.last.time)}`, `${why.last.explanation}.`) : [],
+    ...why.here.flatMap(c => part("On this node", c.summary)),
+    ...why.at_peers.flatMap(c => part(c.holder === "sealed copy" ? "Sealed, at a peer that cannot read it" : `At ${shortID(c.holder)}`, c.summary)),
+  ]);
+  $("purge").hidden = !why.here.length && !why.at_peers.length;
+}

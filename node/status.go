@@ -1,0 +1,65 @@
+package node
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/outcome"
+	"github.com/kadcache/kadcache/internal/stats"
+	"github.com/kadcache/kadcache/internal/version"
+	"github.com/kadcache/kadcache/internal/web"
+)
+
+func (p *pages) status() web.Status {
+	c := &p.config
+	status := web.Status{
+		PeerID: p.peerID, Version: version.String(), UptimeSeconds: int64(p.clock.Now().Sub(p.started) / time.Second),
+		Settings:   web.Settings{Proxy: !c.NoProxy, P2P: !c.NoP2P, MDNS: !c.NoP2P && !c.NoMDNS, HTTPS: len(c.HTTPSHost) > 0, Offline: c.Offline},
+		Goroutines: runtime.NumGoroutine(), Transfers: len(p.cache().Transfers()), Storage: p.storage(),
+		Notices: p.notices.List(), Problems: map[string]int{},
+	}
+	for _, n := range status.Notices {
+		status.Problems[n.Kind]++
+	}
+	for _, child := range p.spawned {
+		status.Spawned = append(status.Spawned, child.Addr())
+	}
+	p.addSwarm(&status)
+	p.addTraffic(&status)
+	return status
+}
+
+func (p *pages) addSwarm(status *web.Status) {
+	s := p.swarmStatus()
+	status.Addrs, status.DirectoryEntries = append([]string{}, s.Addrs...), s.Entries
+	status.Peers, status.PeersSeen, status.PeersUnreachable = len(s.Peers), s.Seen, s.Unreachable
+	status.PeerRequests, status.PeerRejects = s.Requests, s.Rejected
+	status.PeerBytesSent, status.PeerBytesReceived = s.Sent, s.Received
+	status.PeerList = make([]web.Peer, len(s.Peers))
+	for i, peer := range s.Peers {
+		status.PeerList[i] = web.Peer{ID: peer.ID, Addr: peer.Addr, Speed: peer.Speed, BytesSent: peer.Sent, BytesReceived: peer.Received}
+	}
+}
+
+func (p *pages) addTraffic(status *web.Status) {
+	totals := p.stats.Totals()
+	status.Saved = web.Traffic{Requests: totals.SavedRequests, Bytes: totals.SavedBytes}
+	status.SavedSeconds, status.OriginSpeed = totals.SavedSeconds, int64(totals.OriginSpeed)
+	status.Sources = map[outcome.Source]web.Traffic{}
+	for i, source := range stats.Sources() {
+		count := totals.BySource[i]
+		status.Sources[source] = web.Traffic{Requests: count.Requests, Bytes: count.Bytes}
+		status.Total.Requests += count.Requests
+		status.Total.Bytes += count.Bytes
+	}
+}
+
+func (p *pages) storage() web.Storage {
+	u := p.store.Usage()
+	return web.Storage{
+		Memory:   web.Tier{Bytes: u.MemBytes, Limit: u.MemLimit, Objects: u.MemObjects},
+		Disk:     web.Tier{Bytes: u.DiskBytes, Limit: u.DiskLimit, Objects: u.DiskObjects},
+		Squeezed: u.DiskLimit < p.config.DiskSize,
+		Loading:  u.Loading, Evictions: u.Evictions, Damaged: u.Damaged, DiskErrors: u.DiskErrors,
+	}
+}
