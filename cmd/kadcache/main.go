@@ -42,6 +42,8 @@ func newRoot() *cobra.Command {
 	addHTTPSCommands(root)
 	addDesktopCommands(root)
 	addLabCommands(root)
+	arrangeHelp(root)
+	addCompletions(root)
 	return root
 }
 

@@ -1,0 +1,151 @@
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/control"
+	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/setup"
+	"github.com/kadcache/kadcache/internal/web"
+)
+
+const defaultPeerAddr = "/ip4/0.0.0.0/tcp/4128"
+
+// Settings is how the node is configured. A running node's own word replaces it.
+type Settings struct {
+	Dir              datadir.Dir
+	Listen           string
+	P2PListen        []string
+	P2P, MDNS, HTTPS bool
+	// Seeded is set if some member's address is known.
+	Seeded bool
+}
+
+// Facts is all that the checks judge.
+type Facts struct {
+	Settings
+	// Status is nil if no node answers. NodeError is then set unless it is simply not running.
+	Status    *web.Status
+	NodeError error
+	Clocks    web.Clocks
+
+	PeerPort                      string
+	ProxyPortError, PeerPortError error
+	Multicast                     []string // names of interfaces
+	DirError                      error
+	DirOpen                       bool // to other users
+	ProxyVariable                 string
+	SystemProxy                   setup.ProxyState
+	Authority                     *Authority // nil if there is none
+}
+
+// Authority describes the certificate with which the node reads HTTPS.
+type Authority struct {
+	Invalid error
+	Trusted bool
+}
+
+// Examine gathers the facts. It talks to the node and to nothing else.
+func Examine(ctx context.Context, settings Settings, system setup.System) *Facts {
+	f := &Facts{Settings: settings, Multicast: multicastInterfaces(), Authority: readAuthority(settings.Dir.Path("ca", "ca.pem"))}
+	f.askNode(ctx)
+	peerAddr := strings.Split(append(slices.Clip(f.P2PListen), defaultPeerAddr)[0]+"////", "/")
+	f.PeerPort = peerAddr[4]
+	if f.Status == nil {
+		f.ProxyPortError = tryPort(f.Listen)
+		if f.P2P {
+			f.PeerPortError = tryPort(net.JoinHostPort(peerAddr[2], f.PeerPort))
+		}
+	}
+	f.DirError = tryWriting(string(f.Dir))
+	if info, err := os.Stat(string(f.Dir)); err == nil && system.OS != "windows" {
+		f.DirOpen = info.Mode()&0o077 != 0 && info.Mode()&fs.ModeSticky == 0
+	}
+	f.ProxyVariable = cmp.Or(system.Getenv("http_proxy"), system.Getenv("HTTP_PROXY"))
+	f.SystemProxy = system.Proxy(setup.PACURL(f.Listen))
+	return f
+}
+
+func (f *Facts) askNode(ctx context.Context) {
+	status, err := control.Call[web.Status](ctx, f.Dir, "GET /api/status", nil)
+	if err != nil {
+		if !errors.Is(err, control.ErrNotRunning) {
+			f.NodeError = err
+		}
+		return
+	}
+	f.Status, f.P2PListen, f.Seeded = &status, status.Addrs, f.Seeded || status.PeersSeen > 0
+	f.P2P, f.MDNS, f.HTTPS = status.Settings.P2P, status.Settings.MDNS, status.Settings.HTTPS
+	if about, err := f.Dir.ReadNode(); err == nil {
+		f.Listen = about.Listen
+	}
+	f.Clocks, _ = control.Call[web.Clocks](ctx, f.Dir, "GET /api/clocks", nil) // without them the check is skipped
+}
+
+func tryPort(address string) error {
+	listener, err := net.Listen("tcp", address)
+	if call, ok := errors.AsType[*os.SyscallError](err); ok {
+		return call.Err
+	} else if err != nil {
+		return err
+	}
+	return listener.Close()
+}
+
+// tryWriting uses the nearest folder that exists, so that it leaves nothing behind.
+func tryWriting(dir string) error {
+	file, err := os.CreateTemp(dir, ".doctor-*")
+	if parent := filepath.Dir(dir); errors.Is(err, fs.ErrNotExist) && parent != dir {
+		return tryWriting(parent)
+	} else if cause, ok := errors.AsType[*fs.PathError](err); ok {
+		return cause.Err
+	} else if err != nil {
+		return err
+	}
+	_, err = file.WriteString("room")
+	return cmp.Or(err, file.Close(), os.Remove(file.Name()))
+}
+
+func multicastInterfaces() (names []string) {
+	all, _ := net.Interfaces()
+	for _, iface := range all {
+		const wanted = net.FlagUp | net.FlagRunning | net.FlagMulticast
+		if addrs, _ := iface.Addrs(); iface.Flags&(wanted|net.FlagLoopback) == wanted && len(addrs) > 0 {
+			names = append(names, iface.Name)
+		}
+	}
+	return names
+}
+
+func readAuthority(path string) *Authority {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return &Authority{Invalid: err}
+	}
+	block, _ := pem.Decode(data)
+	if block == nil {
+		return &Authority{Invalid: errors.New("its file holds no PEM")}
+	}
+	cert, err := x509.ParseCertificate(block.Bytes)
+	if err != nil {
+		return &Authority{Invalid: err}
+	}
+	if now := time.Now(); now.Before(cert.NotBefore) || now.After(cert.NotAfter) {
+		return &Authority{Invalid: errors.New("it is valid only from " + cert.NotBefore.Format(time.DateOnly) + " to " + cert.NotAfter.Format(time.DateOnly))}
+	}
+	_, err = cert.Verify(x509.VerifyOptions{})
+	return &Authority{Trusted: err == nil}
+}

@@ -1,0 +1,109 @@
+package setup
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/kadcache/kadcache/internal/atomicfile"
+	"github.com/kadcache/kadcache/internal/datadir"
+)
+
+const (
+	journalFile    = "setup.json"
+	journalVersion = 1
+)
+
+// journal is the record of what setup has changed.
+type journal struct {
+	Version int      `json:"version"`
+	Changes []Change `json:"changes"`
+	// Folders lists those that did not exist before setup.
+	Folders []string `json:"folders,omitempty"`
+
+	dir datadir.Dir
+}
+
+func readJournal(dir datadir.Dir) (*journal, error) {
+	j, path := &journal{Version: journalVersion, dir: dir}, dir.Path(journalFile)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return j, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot read the record of setup (%w); check --data-dir", err)
+	}
+	if err := json.Unmarshal(data, j); err != nil || slices.ContainsFunc(j.Changes, malformed) {
+		return nil, fmt.Errorf("%s is damaged; take back by hand what docs/desktop.md lists, then delete it", path)
+	}
+	if j.Version != journalVersion {
+		return nil, fmt.Errorf("%s was written by another version of kadcache; undo the setup with that one", path)
+	}
+	return j, nil
+}
+
+func malformed(c Change) bool {
+	return c.Setting != nil && len(c.Setting.Read) == 0 || slices.ContainsFunc(c.Undo, func(command []string) bool { return len(command) == 0 })
+}
+
+func (j *journal) index(id string) int {
+	return slices.IndexFunc(j.Changes, func(c Change) bool { return c.ID == id })
+}
+
+// record saves a change that is about to be made. One that repeats an earlier
+// step keeps what the first found, which is what the user had.
+func (j *journal) record(c Change) error {
+	j.noteMissing(string(j.dir))
+	if c.File != nil && !c.File.System {
+		j.noteMissing(filepath.Dir(c.File.Path))
+		if c.File.Folder != "" {
+			j.noteMissing(c.File.Folder)
+		}
+	}
+	switch i := j.index(c.ID); {
+	case i < 0:
+		j.Changes = append(j.Changes, c)
+	case c.File != nil && j.Changes[i].File != nil:
+		j.Changes[i].File.Content = c.File.Content
+	case c.Setting != nil && j.Changes[i].Setting != nil:
+		j.Changes[i].Setting.Ours = c.Setting.Ours
+	}
+	return j.save()
+}
+
+func (j *journal) noteMissing(folder string) {
+	for ; folder != filepath.Dir(folder); folder = filepath.Dir(folder) {
+		if _, err := os.Lstat(folder); !errors.Is(err, fs.ErrNotExist) {
+			return
+		}
+		if !slices.Contains(j.Folders, folder) {
+			j.Folders = append(j.Folders, folder)
+		}
+	}
+}
+
+// save writes the journal. An empty one goes, with the folders that were made, if they are empty.
+func (j *journal) save() error {
+	path := j.dir.Path(journalFile)
+	if len(j.Changes) == 0 {
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		slices.Sort(j.Folders)
+		for _, folder := range slices.Backward(j.Folders) {
+			_ = os.Remove(folder)
+		}
+		return nil
+	}
+	data, err := json.MarshalIndent(j, "", "  ")
+	if err == nil {
+		err = os.MkdirAll(string(j.dir), 0o700)
+	}
+	if err != nil {
+		return err
+	}
+	return atomicfile.Write(path, append(data, '\n'))
+}

@@ -1,0 +1,189 @@
+package setup
+
+import (
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+)
+
+const (
+	unitName   = "kadcache.service"
+	agentLabel = "com.github.kadcache"
+	runKey     = `HKCU\Software\Microsoft\Windows\CurrentVersion\Run`
+)
+
+func (s System) planService(plan *Plan, o Options) error {
+	switch {
+	case s.OS == "windows":
+		s.planRunKey(plan, o)
+		return nil
+	case s.Home == "":
+		return errors.New("there is no home directory to keep a service in; set HOME, or give --no-service")
+	case s.OS == "darwin":
+		return s.planAgent(plan, o)
+	}
+	return s.planUnit(plan, o)
+}
+
+const unit = `# Written by "kadcache setup"; "kadcache setup --undo" removes it.
+[Unit]
+Description=kadcache peer-to-peer web cache
+
+[Service]
+ExecStart=%s
+Restart=on-failure
+RestartSec=5
+
+[Install]
+WantedBy=default.target
+`
+
+func systemctl(args ...string) []string { return append([]string{"systemctl", "--user"}, args...) }
+
+func (s System) planUnit(plan *Plan, o Options) error {
+	if _, err := s.read(systemctl("show-environment")...); err != nil {
+		plan.note("Start at login is left out: no systemd user session answers. Have your session run: %s", quoted(o.Command))
+		return nil
+	}
+	config := s.Getenv("XDG_CONFIG_HOME")
+	if !filepath.IsAbs(config) {
+		config = filepath.Join(s.Home, ".config")
+	}
+	folder := filepath.Join(config, "systemd", "user")
+	file, err := survey(File{
+		Path: filepath.Join(folder, unitName), Content: fmt.Sprintf(unit, execStart(o.Command)), Mode: 0o644,
+		Folder: filepath.Join(folder, "default.target.wants"),
+	})
+	if err != nil {
+		return err
+	}
+	reload := [][]string{systemctl("daemon-reload")}
+	plan.add(Change{ID: "unit", Title: "add a systemd user service", File: file, Do: reload, Undo: reload})
+	state := func(id, title, query, ours, do, undo string) Change {
+		before, _ := s.read(systemctl(query, unitName)...) // any other state is also a failure
+		c := Change{ID: id, Title: title, Do: [][]string{systemctl(do, unitName)}}
+		if before != ours {
+			c.Undo = [][]string{systemctl(undo, unitName)}
+		} else {
+			c.Do = nil
+		}
+		return c
+	}
+	if c := state("enable", "start it at login", "is-enabled", "enabled", "enable", "disable"); c.Do != nil {
+		plan.add(c)
+	}
+	c := state("start", "start it now", "is-active", "active", "start", "stop")
+	if c.Do != nil && o.Running {
+		// Undo must stop the service all the same: a later login will have started it.
+		c.Title, c.Do = "leave the running node alone; the service takes over at the next login", nil
+	}
+	if c.Undo != nil {
+		plan.add(c)
+	}
+	return nil
+}
+
+// execStart quotes as systemd.service(5) asks. Variables are expanded in arguments but not in the program's path.
+func execStart(command []string) string {
+	words := make([]string, len(command))
+	for i, word := range command {
+		if word = strings.ReplaceAll(word, "%", "%%"); i > 0 {
+			word = strings.ReplaceAll(word, "$", "$$")
+		}
+		if words[i] = strconv.Quote(word); words[i] == `"`+word+`"` && word != "" && !strings.ContainsAny(word, " ';") {
+			words[i] = word
+		}
+	}
+	return strings.Join(words, " ")
+}
+
+const agent = `<?xml version="1.0" encoding="UTF-8"?>
+<plist version="1.0">
+<dict>
+	<key>Label</key><string>%s</string>
+	<key>ProgramArguments</key>
+	<array>
+%s	</array>
+	<key>RunAtLoad</key><true/>
+	<key>KeepAlive</key><dict><key>SuccessfulExit</key><false/></dict>
+</dict>
+</plist>
+`
+
+func (s System) planAgent(plan *Plan, o Options) error {
+	var arguments strings.Builder
+	for _, word := range o.Command {
+		arguments.WriteString("\t\t<string>")
+		_ = xml.EscapeText(&arguments, []byte(word))
+		arguments.WriteString("</string>\n")
+	}
+	path := filepath.Join(s.Home, "Library", "LaunchAgents", agentLabel+".plist")
+	file, err := survey(File{Path: path, Content: fmt.Sprintf(agent, agentLabel, &arguments), Mode: 0o644})
+	if err != nil {
+		return err
+	}
+	plan.add(Change{ID: "agent", Title: "start at login with a launchd agent", File: file})
+	domain := "gui/" + strconv.Itoa(s.UID)
+	query := []string{"launchctl", "print", domain + "/" + agentLabel}
+	if _, err := s.read(query...); err == nil {
+		return nil
+	}
+	start := Change{
+		ID: "start", Title: "start it now", Setting: &Setting{Read: query, Ours: agentLabel},
+		Do: [][]string{{"launchctl", "bootstrap", domain, path}}, Undo: [][]string{{"launchctl", "bootout", domain + "/" + agentLabel}},
+	}
+	if o.Running {
+		start.Title, start.Do = "leave the running node alone; the agent takes over at the next login", nil
+	}
+	plan.add(start)
+	return nil
+}
+
+func (s System) planRunKey(plan *Plan, o Options) {
+	words := make([]string, len(o.Command))
+	for i, word := range o.Command {
+		// Backslashes before a closing quote count in pairs; a path cannot hold a quote.
+		words[i] = `"` + word + word[len(strings.TrimRight(word, `\`)):] + `"`
+	}
+	// Without conhost's --headless a console window would stay open.
+	plan.add(s.registry("run", "start at login", runKey, "kadcache", "conhost.exe --headless "+strings.Join(words, " ")))
+	if o.Running {
+		return
+	}
+	literal := func(text string) string {
+		return "'" + strings.NewReplacer("'", "''", "’", "’’").Replace(text) + "'"
+	}
+	plan.add(Change{ID: "start", Title: "start it now", Do: [][]string{{"powershell", "-NoProfile", "-Command",
+		"Start-Process -WindowStyle Hidden -FilePath " + literal(o.Command[0]) + " -ArgumentList " + literal(strings.Join(words[1:], " "))}}})
+}
+
+// registry sets a text value of the Windows registry.
+func (s System) registry(id, title, key, name, value string) Change {
+	set := func(kind, data string) [][]string {
+		return [][]string{{"reg", "add", key, "/v", name, "/t", kind, "/d", data, "/f"}}
+	}
+	setting := &Setting{Read: []string{"reg", "query", key, "/v", name}, Ours: value}
+	// reg prints in the console's code page, so only the ASCII start of a value can be recognised.
+	if i := strings.IndexFunc(value, func(c rune) bool { return c > '~' }); i >= 0 {
+		setting.Ours = value[:i]
+	}
+	setting.Before, _ = s.read(setting.Read...) // it fails if there is no value
+	c := Change{ID: id, Title: title, Setting: setting, Do: set("REG_SZ", value), Undo: [][]string{{"reg", "delete", key, "/v", name, "/f"}}}
+	if kind, data := registryValue(setting.Before); kind != "" {
+		c.Undo = set(kind, data)
+	}
+	return c
+}
+
+// registryValue reads the answer of "reg query": the key, then name, type and data, four spaces apart.
+func registryValue(answer string) (kind, data string) {
+	_, rest, found := strings.Cut(answer, "    REG_")
+	if !found {
+		return "", ""
+	}
+	kind, data, _ = strings.Cut(rest, "    ")
+	return "REG_" + kind, data
+}

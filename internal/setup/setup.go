@@ -1,0 +1,279 @@
+// Package setup makes a desktop use kadcache, and takes that back. A plan is a
+// list of changes, each of which carries what it replaces. Each goes into a
+// journal before it is made, so even an interrupted setup can be undone.
+package setup
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/kadcache/kadcache/internal/datadir"
+)
+
+// commandLimit leaves time to type a password for sudo.
+const commandLimit = 2 * time.Minute
+
+// System is the machine that is set up. Tests give it recorded commands.
+type System struct {
+	OS     string // as runtime.GOOS
+	Home   string
+	UID    int
+	Getenv func(string) string
+	// Run runs a program with the given input and returns its output.
+	Run func(input string, command ...string) (string, error)
+}
+
+// ThisSystem returns the machine that this process runs on.
+func ThisSystem(ctx context.Context) System {
+	home, _ := os.UserHomeDir()
+	return System{OS: runtime.GOOS, Home: home, UID: os.Getuid(), Getenv: os.Getenv, Run: func(input string, command ...string) (string, error) {
+		ctx, cancel := context.WithTimeout(ctx, commandLimit)
+		defer cancel()
+		var complaint bytes.Buffer
+		cmd := exec.CommandContext(ctx, command[0], command[1:]...)
+		cmd.Stdin, cmd.Stderr, cmd.WaitDelay = strings.NewReader(input), &complaint, time.Second
+		out, err := cmd.Output()
+		if err != nil && !errors.Is(err, exec.ErrWaitDelay) { // a program that it started may keep the pipes
+			return string(out), fmt.Errorf("%s: %w", strings.TrimSpace(command[0]+" "+complaint.String()), err)
+		}
+		return string(out), nil
+	}}
+}
+
+func (s System) read(command ...string) (string, error) {
+	out, err := s.Run("", command...)
+	return strings.TrimSpace(out), err
+}
+
+// Options says what to set up.
+type Options struct {
+	Service, Proxy, Apt bool
+	// Command starts the node.
+	Command []string
+	// Listen is the HOST:PORT at which this machine reaches it.
+	Listen string
+	// Running is set if a node has been started already, so the service must wait for the next login.
+	Running bool
+}
+
+// Change is one step: a file, a setting, or just commands.
+type Change struct {
+	// ID is the same for the same step of another run.
+	ID      string   `json:"id"`
+	Title   string   `json:"title"`
+	File    *File    `json:"file,omitempty"`
+	Setting *Setting `json:"setting,omitempty"`
+	// Do and Undo run after the file is written and restored.
+	Do   [][]string `json:"do,omitempty"`
+	Undo [][]string `json:"undo,omitempty"`
+}
+
+// Setting is a value that the commands of a change set. Undo stops at the first
+// command that brings Before back.
+type Setting struct {
+	Read []string `json:"read"`
+	// Before is what Read printed, or empty if there was no value.
+	Before string `json:"before"`
+	// Ours is in what Read prints for as long as the value is setup's.
+	Ours string `json:"ours"`
+}
+
+// Plan is what setup will do, and what the user should know of it.
+type Plan struct {
+	Changes []Change
+	Notes   []string
+}
+
+func (p *Plan) add(changes ...Change) { p.Changes = append(p.Changes, changes...) }
+
+func (p *Plan) note(format string, args ...any) {
+	p.Notes = append(p.Notes, fmt.Sprintf(format, args...))
+}
+
+// Plan reads the present state and changes nothing. It leaves out what an
+// earlier setup on dir has done and is still so.
+func (s System) Plan(dir datadir.Dir, o Options) (plan Plan, err error) {
+	j, err := readJournal(dir)
+	if err == nil && o.Service {
+		err = s.planService(&plan, o)
+	}
+	if err == nil && o.Proxy {
+		s.planProxy(&plan, PACURL(o.Listen))
+	}
+	if err == nil && o.Apt {
+		err = s.planApt(&plan, o.Listen)
+	}
+	plan.Changes = slices.DeleteFunc(plan.Changes, func(c Change) bool { return j.index(c.ID) >= 0 && c.inPlace() })
+	return plan, err
+}
+
+func (c *Change) inPlace() bool {
+	switch {
+	case c.File != nil:
+		return c.File.Existed && string(c.File.Before) == c.File.Content
+	case c.Setting != nil:
+		return strings.Contains(c.Setting.Before, c.Setting.Ours)
+	}
+	return false
+}
+
+// Apply makes the changes. If one fails, it takes back those that are new.
+func (s System) Apply(dir datadir.Dir, changes []Change) error {
+	j, err := readJournal(dir)
+	if err != nil {
+		return err
+	}
+	earlier := len(j.Changes)
+	for _, c := range changes {
+		if err = j.record(c); err == nil {
+			err = s.apply(c)
+		}
+		if err == nil {
+			continue
+		}
+		if _, undoErr := s.undoFrom(j, earlier, true); undoErr != nil {
+			return fmt.Errorf(`could not %s: %w; run "kadcache setup --undo" to take back the rest`, c.Title, err)
+		}
+		return fmt.Errorf("could not %s: %w; the other steps were taken back, so mend that or leave this step out (see --help)", c.Title, err)
+	}
+	return nil
+}
+
+func (s System) apply(c Change) error {
+	if f := c.File; f != nil {
+		if err := s.write(f, []byte(f.Content), f.Mode); err != nil {
+			return err
+		}
+	}
+	for _, command := range c.Do {
+		if _, err := s.Run("", command...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Applied returns the changes that Undo would take back, in its order.
+func Applied(dir datadir.Dir) ([]Change, error) {
+	j, err := readJournal(dir)
+	if err != nil {
+		return nil, err
+	}
+	slices.Reverse(j.Changes)
+	return j.Changes, nil
+}
+
+// Undo takes back all that setup did on dir. Steps that fail stay in the journal for another try.
+func (s System) Undo(dir datadir.Dir) (notes []string, err error) {
+	j, err := readJournal(dir)
+	if err != nil {
+		return nil, err
+	}
+	return s.undoFrom(j, 0, false)
+}
+
+// undoFrom takes back the changes from first on. If the last one has just failed, its commands may well fail again.
+func (s System) undoFrom(j *journal, first int, lastFailed bool) (notes []string, failures error) {
+	for i := len(j.Changes) - 1; i >= first; i-- {
+		c := j.Changes[i]
+		note, err := s.undo(c)
+		if note != "" {
+			notes = append(notes, note)
+		}
+		if err != nil && (!lastFailed || c.Setting != nil) {
+			failures = errors.Join(failures, fmt.Errorf("could not undo the step %q: %w", c.Title, err))
+		} else {
+			j.Changes = slices.Delete(j.Changes, i, i+1)
+		}
+		lastFailed = false
+	}
+	if failures != nil {
+		failures = fmt.Errorf(`%w; mend that and run "kadcache setup --undo" again`, failures)
+	}
+	return notes, errors.Join(failures, j.save())
+}
+
+func (s System) undo(c Change) (note string, err error) {
+	if c.Setting != nil {
+		return s.undoSetting(c)
+	}
+	if c.File != nil {
+		if note, err = s.restore(c.File); err != nil {
+			return note, err
+		}
+	}
+	for _, command := range c.Undo {
+		if _, err := s.Run("", command...); err != nil {
+			return note, err
+		}
+	}
+	return note, nil
+}
+
+func (s System) undoSetting(c Change) (note string, err error) {
+	now, err := s.read(c.Setting.Read...)
+	switch {
+	case now == c.Setting.Before:
+		return "", nil
+	case err != nil && c.Setting.Before != "" && s.OS == "linux": // elsewhere it means that the value or the network is gone
+		return "", err
+	case !strings.Contains(now, c.Setting.Ours):
+		return fmt.Sprintf("Left as it is, since it was changed after setup: %s", quoted(c.Setting.Read)), nil
+	}
+	for _, command := range c.Undo {
+		if _, err = s.Run("", command...); err != nil {
+			continue
+		}
+		if now, _ = s.read(c.Setting.Read...); now == c.Setting.Before {
+			break
+		}
+	}
+	return "", err
+}
+
+// Lines describes a change for the user, or with undo, its reverse.
+func (c *Change) Lines(undo bool) (lines []string) {
+	commands := c.Do
+	if undo {
+		commands = c.Undo
+	}
+	switch f := c.File; {
+	case f != nil && undo && f.Existed:
+		lines = append(lines, "restore "+f.Path)
+	case f != nil && undo:
+		lines = append(lines, "remove "+f.Path)
+	case f != nil:
+		lines = append(lines, map[bool]string{false: "write ", true: "replace "}[f.Existed]+f.Path+":")
+		for line := range strings.Lines(f.Content) {
+			lines = append(lines, "  | "+strings.ReplaceAll(strings.TrimSuffix(line, "\n"), "\t", "  "))
+		}
+	case c.Setting != nil && c.Setting.Before != "":
+		before := strings.Join(strings.Fields(c.Setting.Before), " ")
+		if undo {
+			return []string{"put back " + before}
+		}
+		lines = append(lines, "now "+before)
+	}
+	for _, command := range commands {
+		lines = append(lines, "run "+quoted(command))
+	}
+	return lines
+}
+
+func quoted(command []string) string {
+	words := slices.Clone(command)
+	for i, word := range words {
+		if word == "" || strings.ContainsAny(word, " '") {
+			words[i] = `"` + word + `"`
+		}
+	}
+	return strings.Join(words, " ")
+}
