@@ -25,10 +25,9 @@ func constrain(c *x509.Certificate, hosts Hosts) {
 			continue
 		}
 		c.PermittedDNSDomains = append(c.PermittedDNSDomains, strings.TrimPrefix(pattern, "*"))
-		// A permitted name brings all names below it, so these are excluded unless some are wanted.
-		below := "." + pattern
-		if pattern[0] != '*' && !hosts.Match("*"+below) && !slices.ContainsFunc(hosts, func(p string) bool { return strings.HasSuffix(p, below) }) {
-			c.ExcludedDNSDomains = append(c.ExcludedDNSDomains, below)
+		// A permitted name brings all names below it, so these are excluded unless another pattern reaches them.
+		if pattern[0] != '*' && !slices.ContainsFunc(hosts, func(other string) bool { return nested(pattern, other) }) {
+			c.ExcludedDNSDomains = append(c.ExcludedDNSDomains, "."+pattern)
 		}
 	}
 	if c.PermittedDNSDomains == nil {
@@ -41,6 +40,11 @@ func constrain(c *x509.Certificate, hosts Hosts) {
 		}
 	}
 	c.PermittedEmailAddresses = []string{nowhere}
+}
+
+// nested reports whether a name and another pattern lie one below the other.
+func nested(name, pattern string) bool {
+	return strings.HasSuffix(pattern, "."+name) || strings.HasSuffix(name, "."+strings.TrimPrefix(pattern, "*."))
 }
 
 // patternsOf turns a certificate's constraints back into patterns.

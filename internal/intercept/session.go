@@ -5,15 +5,11 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/net/http2"
 
 	"github.com/kadcache/kadcache/internal/certs"
 	"github.com/kadcache/kadcache/internal/execrun"
@@ -114,7 +110,7 @@ func (s *Session) serveTLS(ctx context.Context, conn *rewindable, handler http.H
 		return
 	case err != nil:
 	case secure.ConnectionState().NegotiatedProtocol == "h2":
-		s.serveHTTP2(ctx, secure, s.guard(handler))
+		serveHTTP2(ctx, secure, s.guard(handler), s.interceptor.config.Log)
 		return
 	default:
 		(&http1.Server{Handler: s.guard(handler), Log: s.interceptor.config.Log}).ServeConn(ctx, secure)
@@ -150,26 +146,4 @@ func (s *Session) guard(handler http.Handler) http.Handler {
 		}
 		handler.ServeHTTP(w, r)
 	})
-}
-
-func (s *Session) serveHTTP2(ctx context.Context, conn *tls.Conn, handler http.Handler) {
-	// ServeConn does not wait for its handlers, so each holds this lock for reading.
-	var running sync.RWMutex
-	ctx, cancel := context.WithCancel(ctx)
-	server := &http2.Server{IdleTimeout: 2 * time.Minute, ReadIdleTimeout: 5 * time.Minute, WriteByteTimeout: 15 * time.Minute}
-	server.ServeConn(conn, &http2.ServeConnOpts{
-		Context:    ctx,
-		BaseConfig: &http.Server{MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.interceptor.config.Log.Handler(), slog.LevelDebug)},
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			running.RLock()
-			defer running.RUnlock()
-			if ctx.Err() != nil {
-				panic(http.ErrAbortHandler)
-			}
-			handler.ServeHTTP(w, r)
-		}),
-	})
-	cancel()
-	running.Lock()
-	defer running.Unlock()
 }
