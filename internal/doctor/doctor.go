@@ -222,7 +222,7 @@ func (f *Facts) certificate() Finding {
 	case a == nil:
 		return found(Skipped, "", "no authority; HTTPS passes through uncached unless --https-host names a host")
 	case a.Invalid != nil:
-		return found(Fail, `check the clock; if it is right, run "kadcache ca uninstall", delete `+f.Dir.Path("ca")+` and run "kadcache ca install"`, "the authority is unusable: %v", a.Invalid)
+		return found(Fail, `check the clock; if it is right, run "kadcache ca install --renew"`, "the authority is unusable: %v", a.Invalid)
 	case a.Trusted:
 		return found(OK, "", "the system trusts this node's authority")
 	case f.HTTPS:

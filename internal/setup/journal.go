@@ -69,7 +69,8 @@ func (j *journal) record(c Change) error {
 	case c.File != nil && j.Changes[i].File != nil:
 		j.Changes[i].File.Content = c.File.Content
 	case c.Setting != nil && j.Changes[i].Setting != nil:
-		j.Changes[i].Setting.Ours = c.Setting.Ours
+		first := j.Changes[i].Setting
+		first.Ours, first.Also = c.Setting.Ours, append(first.Also, first.Ours)
 	}
 	return j.save()
 }

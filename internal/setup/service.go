@@ -60,30 +60,33 @@ func (s System) planUnit(plan *Plan, o Options) error {
 	if err != nil {
 		return err
 	}
+	enabled, _ := s.read(systemctl("is-enabled", unitName)...) // each fails for any other state
+	active, _ := s.read(systemctl("is-active", unitName)...)
 	reload := [][]string{systemctl("daemon-reload")}
+	if active == "active" {
+		reload = append(reload, systemctl("try-restart", unitName))
+	}
 	plan.add(Change{ID: "unit", Title: "add a systemd user service", File: file, Do: reload, Undo: reload})
-	state := func(id, title, query, ours, do, undo string) Change {
-		before, _ := s.read(systemctl(query, unitName)...) // any other state is also a failure
-		c := Change{ID: id, Title: title, Do: [][]string{systemctl(do, unitName)}}
-		if before != ours {
-			c.Undo = [][]string{systemctl(undo, unitName)}
-		} else {
-			c.Do = nil
-		}
-		return c
+	step := func(id, title, do, undo string) Change {
+		return Change{ID: id, Title: title, Do: [][]string{systemctl(do, unitName)}, Undo: [][]string{systemctl(undo, unitName)}}
 	}
-	if c := state("enable", "start it at login", "is-enabled", "enabled", "enable", "disable"); c.Do != nil {
-		plan.add(c)
+	if enabled != "enabled" {
+		plan.add(step("enable", "start it at login", "enable", "disable"))
 	}
-	c := state("start", "start it now", "is-active", "active", "start", "stop")
-	if c.Do != nil && o.Running {
-		// Undo must stop the service all the same: a later login will have started it.
-		c.Title, c.Do = "leave the running node alone; the service takes over at the next login", nil
-	}
-	if c.Undo != nil {
-		plan.add(c)
+	if active != "active" {
+		plan.addStart(step("start", "start it now", "start", "stop"), o.Running)
 	}
 	return nil
+}
+
+// addStart does not start a second node beside one that was started by hand.
+// Undo must stop the service all the same, as a later login will have started it.
+func (p *Plan) addStart(start Change, running bool) {
+	if running {
+		start.Title, start.Do = "let it take over from the running node at the next login", nil
+		p.note("The service takes its settings from the config file; move there any flags that the running node was given.")
+	}
+	p.add(start)
 }
 
 // execStart quotes as systemd.service(5) asks. Variables are expanded in arguments but not in the program's path.
@@ -131,14 +134,10 @@ func (s System) planAgent(plan *Plan, o Options) error {
 	if _, err := s.read(query...); err == nil {
 		return nil
 	}
-	start := Change{
+	plan.addStart(Change{
 		ID: "start", Title: "start it now", Setting: &Setting{Read: query, Ours: agentLabel},
 		Do: [][]string{{"launchctl", "bootstrap", domain, path}}, Undo: [][]string{{"launchctl", "bootout", domain + "/" + agentLabel}},
-	}
-	if o.Running {
-		start.Title, start.Do = "leave the running node alone; the agent takes over at the next login", nil
-	}
-	plan.add(start)
+	}, o.Running)
 	return nil
 }
 

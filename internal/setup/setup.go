@@ -84,6 +84,12 @@ type Setting struct {
 	Before string `json:"before"`
 	// Ours is in what Read prints for as long as the value is setup's.
 	Ours string `json:"ours"`
+	// Also holds what was Ours in earlier runs, and what an undo that failed midway left.
+	Also []string `json:"also,omitempty"`
+}
+
+func (s *Setting) isOurs(value string) bool {
+	return strings.Contains(value, s.Ours) || slices.ContainsFunc(s.Also, func(ours string) bool { return strings.Contains(value, ours) })
 }
 
 // Plan is what setup will do, and what the user should know of it.
@@ -225,18 +231,19 @@ func (s System) undoSetting(c Change) (note string, err error) {
 		return "", nil
 	case err != nil && c.Setting.Before != "" && s.OS == "linux": // elsewhere it means that the value or the network is gone
 		return "", err
-	case !strings.Contains(now, c.Setting.Ours):
+	case !c.Setting.isOurs(now):
 		return fmt.Sprintf("Left as it is, since it was changed after setup: %s", quoted(c.Setting.Read)), nil
 	}
 	for _, command := range c.Undo {
 		if _, err = s.Run("", command...); err != nil {
-			continue
+			c.Setting.Also = append(c.Setting.Also, now)
+			return "", err
 		}
 		if now, _ = s.read(c.Setting.Read...); now == c.Setting.Before {
 			break
 		}
 	}
-	return "", err
+	return "", nil
 }
 
 // Lines describes a change for the user, or with undo, its reverse.

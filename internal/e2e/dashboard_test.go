@@ -1,0 +1,176 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"path"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
+
+	"github.com/kadcache/kadcache/internal/nodetest"
+)
+
+func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
+	page, nodes, finish := openTab(t), swarm(t, 3), make(chan struct{})
+	n, body := nodes[0], nodetest.Bytes("dashboard", 2_000_000)
+	o := nodetest.NewOrigin(t, func(w http.ResponseWriter, r *http.Request) {
+		switch r.URL.Path {
+		case "/private":
+			nodetest.Serve(w, r, body[:500_000], "Cache-Control", "private")
+		case "/slow.iso":
+			nodetest.Set(w.Header(), "Cache-Control", "max-age=60", "Content-Length", "2000000")
+			_, _ = w.Write(body[:1<<20])
+			select {
+			case <-finish:
+			case <-r.Context().Done():
+			}
+			_, _ = w.Write(body[1<<20:])
+		default:
+			nodetest.Serve(w, r, body)
+		}
+	})
+	page.do(chromedp.Navigate("http://" + n.Proxy + "/"))
+	page.shows("#start", "No request has come yet", "curl -ix "+n.Proxy, "kadcache setup")
+	page.reads("#saved", "0 B")
+
+	const markup = `/<img/src=x/onerror=document.title='run'>`
+	nodes[1].Get(o.URL+"/theirs").Is(200, body)
+	n.Get(o.URL + "/theirs").Says("detail=peer")
+	n.Get(o.URL + "/ours").Says("stored")
+	n.Get(o.URL + "/ours").Says("detail=memory")
+	n.Get(o.URL + "/ours").Says("detail=memory")
+	nodes[2].Get(o.URL + "/ours").Says("detail=peer")
+	_, answer := n.Raw("HEAD " + o.URL + markup + " HTTP/1.1\r\nHost: x\r\n\r\n")
+	nodetest.ReadHead(answer)
+	n.Get(o.URL + "/private").Says("detail=private")
+	for selector, text := range map[string]string{
+		"#saved": "6 MB", "#saved-note": "70% of 8.5 MB served", "#requests": "6", "#requests-note": "50% from the cache",
+		"#given": "2 MB", "#peer-count": "2", "#total-memory b": "4 MB", "#total-peer b": "2 MB", "#total-origin b": "2.5 MB",
+		"#total-disk b": "0 B", "#peers tr:first-child td:nth-child(3)": "2 MB",
+	} {
+		page.reads(selector, text)
+	}
+	page.shows("#peers tr", "B/s")
+	page.shows("#storage", "2 objects")
+	page.await(`[...document.querySelectorAll("#chart path:not([d=''])")].map(p => p.dataset.source)`, "memory,peer,origin")
+	page.shows("#locked", "kadcache dashboard")
+	page.await(`document.documentElement.outerHTML.includes("/theirs") || document.getElementById("start").checkVisibility()`, "false")
+
+	page.do(chromedp.Navigate("about:blank"), chromedp.Navigate(ownersLink(t, n)))
+	page.shows("#recent", "/theirs", markup, "Not stored: the origin marks it private")
+	page.await(`[...document.querySelectorAll("#recent .source")].map(c => c.innerText).slice(2)`, "Memory,Memory,Origin,Peer")
+	page.await(`[document.title, location.hash, document.querySelectorAll("main img").length]`, "kadcache,,0")
+
+	var download sync.WaitGroup
+	download.Go(func() { n.Get(o.URL+"/slow.iso").Is(200, body) })
+	page.shows("#transfers", "slow.iso", "52%", "1 MB of 2 MB")
+	close(finish)
+	download.Wait()
+	page.shows("#no-transfers", "No cacheable download")
+
+	// By keyboard alone: read the chart, filter the list, ask why, and purge.
+	page.do(chromedp.Focus("#chart"), chromedp.KeyEvent(kb.ArrowLeft))
+	page.shows("#readout", "B/s")
+	page.do(chromedp.Focus("#filter"), chromedp.KeyEvent("theirs\t\t\r"))
+	page.shows("#why", "Cached here and fresh", "Signed by "+nodes[1].Status().PeerID)
+	page.picture("why")
+	page.do(chromedp.KeyEvent("\t", chromedp.KeyModifiers(chromedp.ModifierShift)), chromedp.KeyEvent("\r"))
+	page.shows("#why", "Removed 1 copy (2.0 MB)")
+	page.do(chromedp.KeyEvent(kb.Escape))
+	n.Get(o.URL + "/theirs").Says("fwd=uri-miss")
+
+	page.do(chromedp.EmulateViewport(340, 700))
+	page.await("document.documentElement.scrollWidth", "340")
+	page.await(`performance.getEntriesByType("resource").every(r => r.name.startsWith(location.origin))`, "true")
+	page.do(chromedp.Click("#theme"))
+	page.await("getComputedStyle(document.body).backgroundColor", "rgb(244, 246, 248)")
+	page.do(chromedp.Click("#theme"))
+	page.await("getComputedStyle(document.body).backgroundColor", "rgb(14, 18, 23)")
+	n.kill()
+	page.reads("#state", "Not answering")
+	page.picture("down")
+}
+
+// TestDashboardPictures plays two minutes of a small lab's traffic, and saves
+// the page in each of its looks. docs/dashboard.png is the top of "busy".
+func TestDashboardPictures(t *testing.T) {
+	if os.Getenv("PICTURES") == "" {
+		t.Skip("set PICTURES to a folder")
+	}
+	page := openTab(t)
+	page.do(chromedp.Navigate(ownersLink(t, start(t, t.TempDir()))))
+	page.shows("#start", "Add a machine")
+	page.looks("empty")
+
+	nodes := swarm(t, 4, "--resolve", "mirror.example.org=127.0.0.1", "--mem-size", "64MB", "--disk-size", "2GB")
+	base := strings.Replace(nodetest.NewOrigin(t, thinMirror).URL, "127.0.0.1", "mirror.example.org", 1)
+	page.do(chromedp.Navigate(ownersLink(t, nodes[0])))
+	var clients sync.WaitGroup
+	end := time.Now().Add(2 * time.Minute)
+	for i, n := range append(nodes, nodes[0], nodes[0]) {
+		clients.Go(func() {
+			for random := rand.New(rand.NewPCG(uint64(i), 1)); time.Now().Before(end); {
+				n.Get(base + mirrorPath(random))
+				time.Sleep(time.Duration(random.IntN(1500)) * time.Millisecond)
+			}
+		})
+	}
+	time.Sleep(time.Until(end) - 18*time.Second)
+	for _, fetch := range []struct {
+		node int
+		name string
+	}{{1, "40000/netinst.iso"}, {0, "40000/netinst.iso"}, {0, "65000/toolchain.tar.xz"}} {
+		if response, err := nodes[fetch.node].Open(http.MethodGet, base+"/images/"+fetch.name, nil); err == nil {
+			defer response.Body.Close()
+			go func() { _, _ = io.Copy(io.Discard, response.Body) }()
+		}
+		time.Sleep(5 * time.Second)
+	}
+	page.shows("#transfers", "netinst.iso")
+	page.looks("busy")
+	clients.Wait()
+}
+
+func (p tab) looks(name string) {
+	p.picture(name)
+	p.eval(`document.documentElement.dataset.theme = "dark"`)
+	p.picture(name + "-dark")
+	p.eval(`document.documentElement.dataset.theme = "light"`)
+	for _, width := range []int64{820, 390, 1280} {
+		p.do(chromedp.EmulateViewport(width, 800), chromedp.Sleep(300*time.Millisecond))
+		p.picture(fmt.Sprint(name, "-", width))
+	}
+}
+
+// mirrorPath names a file by its size in kilobytes.
+func mirrorPath(random *rand.Rand) string {
+	if random.IntN(12) == 0 {
+		return "/account/12/settings"
+	}
+	names := strings.Fields("gcc python3 libssl openjdk git vim llvm rustc nodejs mesa cmake gdb")
+	i := int(250 * random.Float64() * random.Float64())
+	return fmt.Sprintf("/pool/%d/%s_%d.%d_amd64.deb", 200+i*7919%3400, names[i%len(names)], 1+i/12, i%7)
+}
+
+// thinMirror is 120 ms away and sends 1.25 MB a second.
+func thinMirror(w http.ResponseWriter, r *http.Request) {
+	kilobytes, _ := strconv.Atoi(path.Base(path.Dir(r.URL.Path)))
+	time.Sleep(120 * time.Millisecond)
+	nodetest.Set(w.Header(), "Cache-Control", "max-age=86400", "Etag", `"1"`, "Content-Length", strconv.Itoa(kilobytes*1000))
+	if strings.HasPrefix(r.URL.Path, "/account/") {
+		w.Header().Set("Cache-Control", "private")
+	}
+	for piece := make([]byte, 50_000); kilobytes > 0 && r.Context().Err() == nil; kilobytes -= 50 {
+		_, _ = w.Write(piece[:min(kilobytes, 50)*1000])
+		time.Sleep(40 * time.Millisecond)
+	}
+}
