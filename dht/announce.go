@@ -47,7 +47,7 @@ type batch struct {
 
 // announcer keeps the homes' entries for this node true. It is safe for concurrent use.
 type announcer struct {
-	s       *Swarm
+	s       *private
 	wake    chan struct{}
 	sealing chan struct{} // a slot for each sealed copy on its way
 
@@ -57,7 +57,7 @@ type announcer struct {
 	counted *lru.LRU[wire.Key, struct{}] // keys whose homes counted this node in at a lookup
 }
 
-func newAnnouncer(s *Swarm) *announcer {
+func newAnnouncer(s *private) *announcer {
 	counted, _ := lru.NewLRU[wire.Key, struct{}](4096, nil) // fails only for a size below one
 	return &announcer{
 		s: s, wake: make(chan struct{}, 1), sealing: make(chan struct{}, maxSealing),
@@ -65,15 +65,15 @@ func newAnnouncer(s *Swarm) *announcer {
 	}
 }
 
-// Publish tells the homes that this node has a whole copy. A lookup has usually
+// publish tells the homes that this node has a whole copy. A lookup has usually
 // counted it in already, so only news that changes whom the next asker is sent
 // to is worth a request of its own.
-func (s *Swarm) Publish(h swarm.Holding) {
+func (s *private) publish(h swarm.Holding) {
 	a, key := s.announcer, s.keyer.Outer(h.Copy.Key)
 	a.mu.Lock()
 	counted := a.counted.Remove(key)
 	a.mu.Unlock()
-	for i, home := range s.mesh.Nearest(key, homeCount) {
+	for i, home := range s.homes.Nearest(key, homeCount) {
 		if !counted || h.Large && i == 0 {
 			a.add(home, key, complete, soon)
 		} else {
@@ -93,17 +93,17 @@ func (s *Swarm) Publish(h swarm.Holding) {
 	}
 }
 
-// Withdraw tells the homes, in time, that this node has nothing under a key.
-func (s *Swarm) Withdraw(inner object.Key) {
+// withdraw tells the homes, in time, that this node has nothing under a key.
+func (s *private) withdraw(inner object.Key) {
 	key := s.keyer.Outer(inner)
-	for _, home := range s.mesh.Nearest(key, homeCount) {
+	for _, home := range s.homes.Nearest(key, homeCount) {
 		s.announcer.add(home, key, withdrawn, eventually)
 	}
 }
 
 // joined notes a lookup that counts this node in, which outdates any news of the key.
 func (a *announcer) joined(key wire.Key) {
-	homes := a.s.mesh.Nearest(key, homeCount)
+	homes := a.s.homes.Nearest(key, homeCount)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.counted.Add(key, struct{}{})
@@ -261,9 +261,9 @@ func (a *announcer) announceStore(all bool) bool {
 			continue
 		}
 		key := s.keyer.Outer(held.Key)
-		for place, home := range s.mesh.Nearest(key, homeCount) {
+		for place, home := range s.homes.Nearest(key, homeCount) {
 			for _, p := range departed {
-				if s.mesh.Nearer(key, p, home) {
+				if s.homes.Nearer(key, p, home) {
 					place++ // where this home stood before
 				}
 			}

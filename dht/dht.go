@@ -10,17 +10,17 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/kadcache/kadcache/dht/internal/directory"
 	"github.com/kadcache/kadcache/dht/internal/mesh"
 	"github.com/kadcache/kadcache/dht/internal/wire"
 	"github.com/kadcache/kadcache/internal/clock"
 	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/peerid"
 	"github.com/kadcache/kadcache/internal/swarm"
 	"github.com/kadcache/kadcache/internal/swarmkey"
 )
@@ -44,29 +44,68 @@ type Config struct {
 	KnownNodes  string
 	MDNS        bool
 	UploadLimit int64
+	Banned      []string
+	Public      *swarm.Public // nil for a private swarm
 	Store       shelf
 	Clock       *clock.Clock
 	Log         *slog.Logger
 }
 
+// membership is the set of peers that a node is connected to.
+type membership interface {
+	Run(ctx context.Context) error
+	Close() error
+	Members() []peer.ID
+	Addrs() []string
+	Distance(p peer.ID) object.Scope
+	// Suspect reports that p missed a deadline.
+	Suspect(p peer.ID)
+	KadRequests() int64
+	Sightings() (seen, unreachable int)
+}
+
+// index is all in which a private swarm and the public network differ: how
+// holders are found, and whose word counts.
+type index interface {
+	find(ctx context.Context, q swarm.Query) swarm.Found
+	publish(h swarm.Holding)
+	withdraw(key object.Key)
+	invalidate(ctx context.Context, url string)
+	// run keeps announcements up to date until the swarm closes.
+	run()
+	// drain finishes what must be said before leaving.
+	drain()
+	report(status *swarm.Status)
+
+	believes(signer object.Signer) bool
+	// leastAge is a head's age whatever its holder says.
+	leastAge(head *object.Head) time.Duration
+	// stepLimit bounds the wait for each offer or block, however alive the holder is.
+	stepLimit() time.Duration
+	// stranger returns swarm.Asker.Stranger.
+	stranger() func(*object.Head) bool
+	hints() []wire.Key
+	noteHints(from peer.ID, keys []wire.Key)
+}
+
 // Swarm is one node's membership of a swarm. It is safe for concurrent use.
 type Swarm struct {
-	config    Config
-	mesh      *mesh.Mesh
-	host      host.Host
-	self      peer.ID
-	keyer     wire.Keyer
-	table     *directory.Table
-	announcer *announcer
-	peers     *peerBook
-	uploads   *uploads
-	trips     roundTrips
-	requests  atomic.Int64
+	config   Config
+	members  membership
+	index    index
+	host     host.Host
+	self     peer.ID
+	keyer    wire.Keyer
+	streams  streams
+	peers    *peerBook
+	bans     bans
+	uploads  *uploads
+	requests atomic.Int64
 
 	local swarm.Local   // set before ready is closed
 	ready chan struct{} // closed by Run
 
-	ctx    context.Context // ends when Run's does
+	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
 	mu     sync.Mutex // orders work.Add before work.Wait
 	work   sync.WaitGroup
@@ -77,33 +116,21 @@ func LoadIdentity(dir string) (key ed25519.PrivateKey, peerID string, err error)
 	if key, err = mesh.LoadIdentity(dir); err != nil {
 		return nil, "", err
 	}
-	return key, peerOf(object.SignerOf(key)).String(), nil
+	return key, peerid.Of(object.SignerOf(key)).String(), nil
 }
 
-func peerOf(signer object.Signer) peer.ID {
-	key, _ := crypto.UnmarshalEd25519PublicKey(signer[:]) // fails only for a wrong length
-	id, _ := peer.IDFromPublicKey(key)
-	return id
-}
-
-// New starts to listen. The Swarm must be run or closed.
+// New starts to listen. The Swarm must be closed.
 func New(config Config) (*Swarm, error) {
-	s := &Swarm{
-		config: config, keyer: wire.NewKeyer(config.SwarmKey[:]), ready: make(chan struct{}),
-		peers: newPeerBook(), uploads: newUploads(config.UploadLimit),
-	}
+	s := &Swarm{config: config, ready: make(chan struct{}), peers: newPeerBook(), uploads: newUploads(config.UploadLimit)}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.table, s.announcer = directory.New(s.connected), newAnnouncer(s)
-	var err error
-	s.mesh, err = mesh.New(mesh.Config{
-		Dir: config.Dir, SwarmKey: config.SwarmKey, Listen: config.Listen, Bootstrap: config.Bootstrap,
-		KnownNodes: config.KnownNodes, MDNS: config.MDNS, Log: config.Log, Changed: s.announcer.memberChanged,
-		Setup: func(h host.Host) {
-			s.host, s.self = h, h.ID()
-			h.SetStreamHandler(wire.Directory, s.handler(s.serveDirectory))
-			h.SetStreamHandler(wire.Transfer, s.handler(s.serveTransfer))
-		},
-	}, config.Identity)
+	join := s.joinPrivate
+	if config.Public != nil {
+		join = s.joinPublic
+	}
+	err := s.bans.set(config.Banned)
+	if err == nil {
+		err = join()
+	}
 	if err != nil {
 		s.cancel()
 		return nil, err
@@ -111,34 +138,52 @@ func New(config Config) (*Swarm, error) {
 	return s, nil
 }
 
+// adopt takes the host before any peer can see it.
+func (s *Swarm) adopt(h host.Host) {
+	s.host, s.self, s.streams.host = h, h.ID(), h
+	h.SetStreamHandler(wire.Transfer, handler(s, wire.MaxTransferRequest, s.serveTransfer))
+}
+
 // Run serves peers from local until ctx ends.
 func (s *Swarm) Run(ctx context.Context, local swarm.Local) error {
 	s.local = local
 	close(s.ready)
-	s.spawn(s.announcer.run)
-	return s.mesh.Run(ctx)
+	s.spawn(s.index.run)
+	return s.members.Run(ctx)
 }
 
 // Close leaves the swarm and waits for all its work.
 func (s *Swarm) Close() error {
-	s.announcer.drain()
+	s.index.drain()
 	s.mu.Lock()
 	s.cancel()
 	s.mu.Unlock()
-	err := s.mesh.Close()
+	err := s.members.Close()
 	s.work.Wait()
 	return err
 }
 
+// Find says who may have an object. It returns within the lookup's deadline.
+func (s *Swarm) Find(ctx context.Context, q swarm.Query) swarm.Found { return s.index.find(ctx, q) }
+
+// Publish announces a whole copy. It does not wait.
+func (s *Swarm) Publish(h swarm.Holding) { s.index.publish(h) }
+
+// Withdraw says that this node has nothing under a key. It does not wait.
+func (s *Swarm) Withdraw(key object.Key) { s.index.withdraw(key) }
+
+// Invalidate tells those who hold a URL that it has changed.
+func (s *Swarm) Invalidate(ctx context.Context, url string) { s.index.invalidate(ctx, url) }
+
 // Status describes the swarm as this node sees it.
 func (s *Swarm) Status() swarm.Status {
 	status := swarm.Status{
-		Addrs: s.mesh.Addrs(), Requests: s.requests.Load() + s.mesh.KadRequests(), Entries: s.table.Len(),
-		Sealing: len(s.announcer.sealing),
-		Sent:    s.peers.sent.Load(), Received: s.peers.received.Load(), Rejected: s.peers.rejected.Load(),
+		Addrs: s.members.Addrs(), Requests: s.requests.Load() + s.members.KadRequests(),
+		Sent: s.peers.sent.Load(), Received: s.peers.received.Load(), Rejected: s.peers.rejected.Load(),
 	}
-	status.Seen, status.Unreachable = s.mesh.Sightings()
-	for _, p := range s.mesh.Members() {
+	s.index.report(&status)
+	status.Seen, status.Unreachable = s.members.Sightings()
+	for _, p := range s.members.Members() {
 		about := s.peers.status(p)
 		if conns := s.host.Network().ConnsToPeer(p); len(conns) > 0 {
 			about.Addr = conns[0].RemoteMultiaddr().String()
@@ -171,34 +216,6 @@ func (s *Swarm) spawn(work func()) bool {
 	return true
 }
 
-// handler wraps a protocol in what all requests share: limits, counting and clean-up.
-func (s *Swarm) handler(serve func(network.Stream, peer.ID) error) network.StreamHandler {
-	return func(stream network.Stream) {
-		from := stream.Conn().RemotePeer()
-		select {
-		case <-s.ready:
-		case <-s.ctx.Done():
-		}
-		if !s.enter() {
-			_ = stream.Reset()
-			return
-		}
-		defer s.work.Done()
-		s.requests.Add(1)
-		leave, err := s.peers.admit(from)
-		if err == nil {
-			defer leave()
-			err = serve(stream, from)
-		}
-		if err != nil {
-			s.config.Log.Debug("a peer's request failed", "peer", from, "error", err)
-			_ = stream.Reset()
-			return
-		}
-		_ = stream.Close()
-	}
-}
-
 func (s *Swarm) connected(p peer.ID) bool {
 	return p == s.self || s.host.Network().Connectedness(p) == network.Connected
 }
@@ -208,5 +225,5 @@ func (s *Swarm) distance(p peer.ID) object.Scope {
 	if p == s.self {
 		return object.Machine
 	}
-	return s.mesh.Distance(p)
+	return s.members.Distance(p)
 }

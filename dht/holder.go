@@ -22,60 +22,63 @@ const (
 	// for a slow origin says so every heartbeat, so silence means that it is frozen or gone.
 	silenceLimit = 2500 * time.Millisecond
 	heartbeat    = 400 * time.Millisecond
-	// stepLimit bounds the wait for each offer or block, however alive the holder is.
-	stepLimit = time.Minute
 	// maxIdleReplies bounds the heartbeats within one step.
-	maxIdleReplies = 4 * int(stepLimit/heartbeat)
+	maxIdleReplies = 4 * int(memberStepLimit/heartbeat)
 )
 
-var errOutOfScope = errors.New("the object may not travel this far")
+var (
+	errOutOfScope = errors.New("the object may not travel this far")
+	errUnbelieved = errors.New("its signer is banned or not trusted")
+)
 
 // holder asks one peer for objects.
 type holder struct {
 	s  *Swarm
 	id peer.ID
+	// unvouched takes any signer's word, for a body that will be checked against a digest.
+	unvouched bool
 }
 
 func (h *holder) Name() string { return h.id.String() }
 
+func (h *holder) believes(signer object.Signer) bool {
+	return h.unvouched || h.s.index.believes(signer)
+}
+
 // call sends a request and passes each reply that says something to handle.
 func (h *holder) call(ctx context.Context, url string, request wire.TransferRequest, handle func(*wire.TransferReply, io.Reader) error) error {
 	request.Key, request.Proof = h.s.keyer.Outer(object.KeyOf(url)), wire.Proof(url, string(h.s.self), string(h.id))
-	dialCtx, cancel := context.WithTimeout(ctx, silenceLimit)
-	stream, err := h.s.host.NewStream(dialCtx, h.id, wire.Transfer)
-	cancel()
-	if err == nil {
-		defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
-		if err = converse(stream, request, handle); err != nil {
-			_ = stream.Reset()
-		} else {
-			_ = stream.Close()
+	err := h.s.streams.use(ctx, h.id, wire.Transfer, func(stream network.Stream) (heard bool, err error) {
+		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
+		err = h.converse(stream, request, func(reply *wire.TransferReply, in io.Reader) error {
+			heard = true
+			return handle(reply, in)
+		})
+		if !stop() {
+			err = ctx.Err()
 		}
-	}
-	timeout, _ := errors.AsType[interface {
-		error
-		Timeout() bool
-	}](err)
+		return heard, err
+	})
 	switch {
 	case err == nil || ctx.Err() != nil:
 	case errors.Is(err, swarm.ErrInvalid), errors.Is(err, codec.ErrTooLarge):
 		h.s.config.Log.Warn("a peer sent invalid data and will be ignored for a while", "peer", h.id, "error", err)
 		h.s.peers.shun(h.id)
-	case timeout != nil && timeout.Timeout():
+	case isTimeout(err):
 		h.s.peers.timeOut(h.id)
-		h.s.mesh.Suspect(h.id)
+		h.s.members.Suspect(h.id)
 		err = fmt.Errorf("%w: %w", os.ErrDeadlineExceeded, err)
 	}
 	return err
 }
 
-func converse(stream network.Stream, request wire.TransferRequest, handle func(*wire.TransferReply, io.Reader) error) error {
+func (h *holder) converse(stream network.Stream, request wire.TransferRequest, handle func(*wire.TransferReply, io.Reader) error) error {
 	_ = stream.SetWriteDeadline(time.Now().Add(silenceLimit))
 	if err := codec.WriteFrame(stream, request); err != nil {
 		return err
 	}
 	for {
-		in := &impatient{stream, time.Now().Add(stepLimit)}
+		in := &impatient{stream, time.Now().Add(h.s.index.stepLimit())}
 		var reply wire.TransferReply
 		for idle := 0; reply.Offer == nil && reply.Block == nil && !reply.End; idle++ {
 			if idle > maxIdleReplies {
@@ -86,6 +89,7 @@ func converse(stream network.Stream, request wire.TransferRequest, handle func(*
 			}
 		}
 		if err := handle(&reply, in); err != nil || reply.End {
+			h.s.index.noteHints(h.id, wire.Limit(reply.Hints, wire.MaxHints))
 			return err
 		}
 	}
@@ -113,16 +117,21 @@ func (h *holder) Offers(ctx context.Context, url string, asker swarm.Rank) (offe
 			return fmt.Errorf("%w: not an answer to the request", swarm.ErrInvalid)
 		}
 		o := reply.Offer
-		if offers.Unshared = reply.Unshared; o == nil {
+		if o == nil {
+			if h.s.index.stranger() == nil {
+				offers.Unshared = reply.Unshared
+			}
 			return nil
 		}
 		head, err := h.s.checkHead(o.Head, url, h.id)
 		if errors.Is(err, swarm.ErrInvalid) {
 			return err
 		}
-		if err == nil {
+		if err == nil && h.believes(head.Signer) {
 			transit := max(time.Since(start)-max(reply.Waited, 0), 0)
-			offers.Copies = append(offers.Copies, offerOf(head, o, transit))
+			offer := offerOf(head, o, transit)
+			offer.Age = max(offer.Age, h.s.index.leastAge(head))
+			offers.Copies = append(offers.Copies, offer)
 		}
 		return nil
 	})
@@ -171,6 +180,9 @@ func (h *holder) Blocks(ctx context.Context, head *object.Head, span object.Span
 		if err := h.s.checkBlock(b, head); err != nil {
 			return err
 		}
+		if !h.believes(b.Signer) {
+			return errUnbelieved
+		}
 		h.s.peers.count(h.id, 0, len(b.Data))
 		if next, theirs = next+1, reply.Waited; b.Last {
 			span.To = next
@@ -206,6 +218,9 @@ func (s *Swarm) checkHead(data []byte, url string, from peer.ID) (*object.Head, 
 	if scope < s.distance(from) {
 		return nil, errOutOfScope
 	}
+	if s.bans.hasSigner(head.Signer) {
+		return nil, errUnbelieved
+	}
 	return head, nil
 }
 
@@ -213,6 +228,9 @@ func (s *Swarm) checkHead(data []byte, url string, from peer.ID) (*object.Head, 
 func (s *Swarm) checkBlock(b *object.Block, head *object.Head) error {
 	if err := b.Verify(head); err != nil {
 		return fmt.Errorf("%w: %w", swarm.ErrInvalid, err)
+	}
+	if s.bans.hasSigner(b.Signer) {
+		return errUnbelieved
 	}
 	return nil
 }

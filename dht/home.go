@@ -1,7 +1,6 @@
 package dht
 
 import (
-	"context"
 	"slices"
 	"time"
 
@@ -23,41 +22,32 @@ const (
 
 // tell sends a request to a home, which may be this node, together with any
 // announcements that are waiting for it.
-func (s *Swarm) tell(home peer.ID, request wire.DirectoryRequest) (*wire.DirectoryReply, error) {
+func (s *private) tell(home peer.ID, request wire.DirectoryRequest) (*wire.DirectoryReply, error) {
 	s.announcer.piggyback(home, &request)
 	if home == s.self {
 		return s.answer(s.self, &request), nil
 	}
-	ctx, cancel := context.WithTimeout(s.ctx, requestTimeout)
-	defer cancel()
-	stream, err := s.host.NewStream(ctx, home, wire.Directory)
-	if err != nil {
-		return nil, err
-	}
-	_ = stream.SetDeadline(time.Now().Add(requestTimeout))
 	reply := new(wire.DirectoryReply)
-	if err = codec.WriteFrame(stream, request); err == nil {
-		err = codec.ReadFrame(stream, wire.MaxDirectoryFrame, reply)
-	}
+	err := s.streams.use(s.ctx, home, wire.Directory, func(stream network.Stream) (bool, error) {
+		_ = stream.SetDeadline(time.Now().Add(requestTimeout))
+		if err := codec.WriteFrame(stream, request); err != nil {
+			return false, err
+		}
+		return false, codec.ReadFrame(stream, wire.MaxDirectoryFrame, reply)
+	})
 	if err != nil {
-		_ = stream.Reset()
 		return nil, err
 	}
-	_ = stream.Close()
 	return reply, nil
 }
 
-func (s *Swarm) serveDirectory(stream network.Stream, from peer.ID) error {
-	_ = stream.SetDeadline(time.Now().Add(requestTimeout))
-	var request wire.DirectoryRequest
-	if err := codec.ReadFrame(stream, wire.MaxDirectoryFrame, &request); err != nil {
-		return err
-	}
-	return codec.WriteFrame(stream, s.answer(from, &request))
+func (s *private) serveDirectory(stream network.Stream, from peer.ID, request *wire.DirectoryRequest) error {
+	_ = stream.SetWriteDeadline(time.Now().Add(requestTimeout))
+	return codec.WriteFrame(stream, s.answer(from, request))
 }
 
 // answer does a home's work.
-func (s *Swarm) answer(from peer.ID, request *wire.DirectoryRequest) *wire.DirectoryReply {
+func (s *private) answer(from peer.ID, request *wire.DirectoryRequest) *wire.DirectoryReply {
 	now, reply := s.config.Clock.Now(), new(wire.DirectoryReply)
 	s.table.Withdraw(from, wire.Limit(request.Withdrawn, wire.MaxBatch))
 	s.table.Announce(from, wire.Limit(request.Partial, wire.MaxBatch), false, now)
@@ -82,9 +72,9 @@ func (s *Swarm) answer(from peer.ID, request *wire.DirectoryRequest) *wire.Direc
 }
 
 // referrals returns the other homes that this node knows for keys.
-func (s *Swarm) referrals(asker peer.ID, keys []wire.Key) (homes []peer.ID) {
+func (s *private) referrals(asker peer.ID, keys []wire.Key) (homes []peer.ID) {
 	for _, key := range keys {
-		for _, p := range s.mesh.Nearest(key, homeCount) {
+		for _, p := range s.homes.Nearest(key, homeCount) {
 			if p != s.self && p != asker && !slices.Contains(homes, p) {
 				homes = append(homes, p)
 			}
@@ -93,7 +83,7 @@ func (s *Swarm) referrals(asker peer.ID, keys []wire.Key) (homes []peer.ID) {
 	return wire.Limit(homes, wire.MaxCloser)
 }
 
-func (s *Swarm) describe(ids []peer.ID) (peers []wire.Peer) {
+func (s *private) describe(ids []peer.ID) (peers []wire.Peer) {
 	for _, id := range ids {
 		p := wire.Peer{ID: string(id)}
 		for _, addr := range wire.Limit(s.host.Peerstore().Addrs(id), wire.MaxAddrs) {
@@ -105,7 +95,7 @@ func (s *Swarm) describe(ids []peer.ID) (peers []wire.Peer) {
 }
 
 // learn returns the IDs of at most limit named peers, and notes how to dial them.
-func (s *Swarm) learn(peers []wire.Peer, limit int) (ids []peer.ID) {
+func (s *private) learn(peers []wire.Peer, limit int) (ids []peer.ID) {
 	for _, p := range wire.Limit(peers, limit) {
 		id, err := peer.IDFromBytes([]byte(p.ID))
 		if err != nil {

@@ -3,6 +3,7 @@ package dht
 import (
 	"cmp"
 	"context"
+	"iter"
 	"slices"
 	"sync"
 	"time"
@@ -57,7 +58,7 @@ type visit struct {
 // walk sends one request to a key's homes, and on to any nearer members that
 // they name. One goroutine at a time may use it.
 type walk struct {
-	s       *Swarm
+	s       *private
 	key     wire.Key
 	request wire.DirectoryRequest
 	visits  []visit // nearest first, without those that failed
@@ -65,9 +66,9 @@ type walk struct {
 	results chan visit
 }
 
-func (s *Swarm) startWalk(key wire.Key, request wire.DirectoryRequest) *walk {
+func (s *private) startWalk(key wire.Key, request wire.DirectoryRequest) *walk {
 	w := &walk{s: s, key: key, request: request, results: make(chan visit, maxAsked)}
-	w.consider(s.mesh.Nearest(key, homeCount))
+	w.consider(s.homes.Nearest(key, homeCount))
 	return w
 }
 
@@ -76,7 +77,7 @@ func (w *walk) consider(peers []peer.ID) {
 	s := w.s
 	for _, p := range peers {
 		place := 0
-		for place < len(w.visits) && s.mesh.Nearer(w.key, w.visits[place].home, p) {
+		for place < len(w.visits) && s.homes.Nearer(w.key, w.visits[place].home, p) {
 			place++
 		}
 		if place >= homeCount || len(w.asked) == maxAsked || slices.Contains(w.asked, p) || s.mesh.Suspected(p) || s.peers.isShunned(p) {
@@ -116,7 +117,7 @@ func (w *walk) wait(ctx context.Context, limit time.Duration) bool {
 			}
 			w.visits = slices.Delete(w.visits, i, i+1)
 			w.s.mesh.Suspect(v.home)
-			w.consider(w.s.mesh.Nearest(w.key, homeCount+1))
+			w.consider(w.s.homes.Nearest(w.key, homeCount+1))
 		case <-timer.C:
 			for _, v := range w.visits {
 				if v.reply == nil && v.home != w.s.self && time.Since(v.sent) > limit/2 {
@@ -164,13 +165,13 @@ func (w *walk) found(url string) swarm.Found {
 		found.Holders, found.Lead = []swarm.Holder{sealed}, found.Lead+1
 	}
 	for _, id := range wire.Limit(w.holders(), wire.MaxHolders/3) {
-		found.Holders = append(found.Holders, &holder{w.s, id})
+		found.Holders = append(found.Holders, &holder{s: w.s.Swarm, id: id})
 	}
 	return found
 }
 
-// Find asks a key's homes who has it.
-func (s *Swarm) Find(ctx context.Context, q swarm.Query) swarm.Found {
+// find asks a key's homes who has it.
+func (s *private) find(ctx context.Context, q swarm.Query) swarm.Found {
 	key := s.keyer.Outer(q.Key)
 	if q.Join {
 		s.announcer.joined(key)
@@ -181,19 +182,15 @@ func (s *Swarm) Find(ctx context.Context, q swarm.Query) swarm.Found {
 	if finished || len(found.Holders) > 0 || ctx.Err() != nil {
 		return found
 	}
-	late := make(chan []swarm.Holder, 1)
-	if s.spawn(func() {
-		defer close(late)
-		w.wait(s.ctx, requestTimeout)
-		late <- w.found(q.URL).Holders
-	}) {
-		found.Late = late
+	found.Late = func(ctx context.Context) iter.Seq[swarm.Holder] {
+		w.wait(ctx, requestTimeout)
+		return slices.Values(w.found(q.URL).Holders)
 	}
 	return found
 }
 
-// Invalidate tells a URL's homes, and the holders that they knew, that it has changed.
-func (s *Swarm) Invalidate(ctx context.Context, url string) {
+// invalidate tells a URL's homes, and the holders that they knew, that it has changed.
+func (s *private) invalidate(ctx context.Context, url string) {
 	key := s.keyer.Outer(object.KeyOf(url))
 	w := s.startWalk(key, wire.DirectoryRequest{Invalidate: &key})
 	w.wait(ctx, s.trips.deadline())
@@ -201,7 +198,7 @@ func (s *Swarm) Invalidate(ctx context.Context, url string) {
 	defer cancel()
 	var group sync.WaitGroup
 	for _, id := range w.holders() {
-		group.Go(func() { (&holder{s, id}).invalidate(ctx, url) })
+		group.Go(func() { (&holder{s: s.Swarm, id: id}).invalidate(ctx, url) })
 	}
 	group.Wait()
 }

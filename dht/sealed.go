@@ -20,8 +20,8 @@ const maxSealedReply = 2 * wire.MaxSealed
 func sealedKey(key wire.Key) object.Key { return object.Derive("sealed", string(key[:])) }
 
 // leaveSealed gives a one-block object to the nearer home that is not this node.
-func (s *Swarm) leaveSealed(key wire.Key, h swarm.Holding, since time.Time) {
-	homes := s.mesh.Nearest(key, homeCount)
+func (s *private) leaveSealed(key wire.Key, h swarm.Holding, since time.Time) {
+	homes := s.homes.Nearest(key, homeCount)
 	i := slices.IndexFunc(homes, func(p peer.ID) bool { return p != s.self && h.Copy.Scope >= s.distance(p) })
 	if i < 0 || s.uploads.pace(s.ctx, len(h.Block.Data)) != nil {
 		return
@@ -35,7 +35,7 @@ func (s *Swarm) leaveSealed(key wire.Key, h swarm.Holding, since time.Time) {
 }
 
 // keepSealed stores a copy that a peer has left here.
-func (s *Swarm) keepSealed(from peer.ID, sealed *wire.Sealed) {
+func (s *private) keepSealed(from peer.ID, sealed *wire.Sealed) {
 	size := int64(len(sealed.Data))
 	if size == 0 || size > wire.MaxSealed || sealed.Scope > object.Global || sealed.Scope < s.distance(from) {
 		return
@@ -56,7 +56,7 @@ func (s *Swarm) keepSealed(from peer.ID, sealed *wire.Sealed) {
 }
 
 // sealedFor returns the copies under a key that may travel to a peer, newest first.
-func (s *Swarm) sealedFor(to peer.ID, key wire.Key) (list []wire.Sealed) {
+func (s *private) sealedFor(to peer.ID, key wire.Key) (list []wire.Sealed) {
 	total := 0
 	for _, c := range s.config.Store.Find(sealedKey(key)) {
 		if c.Scope < s.distance(to) {
@@ -76,7 +76,7 @@ func (s *Swarm) sealedFor(to peer.ID, key wire.Key) (list []wire.Sealed) {
 	return list
 }
 
-func (s *Swarm) readSealed(c *object.Copy) (data []byte) {
+func (s *private) readSealed(c *object.Copy) (data []byte) {
 	body, err := s.config.Store.Open(c)
 	if err != nil {
 		return nil
@@ -97,7 +97,7 @@ func (s *Swarm) readSealed(c *object.Copy) (data []byte) {
 
 // sealedHolder offers the copies that came with the answers to a lookup.
 type sealedHolder struct {
-	s      *Swarm
+	s      *private
 	copies []sealedCopy
 }
 

@@ -53,27 +53,22 @@ func (u *uploads) pace(ctx context.Context, n int) error {
 func (u *uploads) allow(n int) bool { return u.limiter == nil || u.limiter.AllowN(time.Now(), n) }
 
 // serveTransfer answers a request to this node as a holder.
-func (s *Swarm) serveTransfer(stream network.Stream, from peer.ID) error {
-	_ = stream.SetReadDeadline(time.Now().Add(requestTimeout))
-	var request wire.TransferRequest
-	if err := codec.ReadFrame(stream, wire.MaxTransferRequest, &request); err != nil {
-		return err
-	}
+func (s *Swarm) serveTransfer(stream network.Stream, from peer.ID, request *wire.TransferRequest) error {
 	key := s.keyer.Inner(request.Key)
-	asker := swarm.Asker{Rank: max(request.Rank, 1), Distance: s.distance(from), Knows: func(url string) bool {
+	asker := swarm.Asker{Rank: max(request.Rank, 1), Distance: s.distance(from), Stranger: s.index.stranger(), Knows: func(url string) bool {
 		proof := wire.Proof(url, string(from), string(s.self))
 		return subtle.ConstantTimeCompare(proof[:], request.Proof[:]) == 1
 	}}
 	out := s.newSender(stream, from)
 	defer out.stop()
-	end := wire.TransferReply{End: true}
+	end := wire.TransferReply{End: true, Hints: s.index.hints()}
 	var err error
 	switch request.Op {
 	case wire.OpOffers:
 		offers := s.local.Offers(out.ctx, key, asker)
 		end.Unshared, err = offers.Unshared, out.offers(offers.Copies)
 	case wire.OpBlocks:
-		err = s.sendBlocks(out, key, &request, asker)
+		err = s.sendBlocks(out, key, request, asker)
 	case wire.OpInvalidate:
 		s.local.Invalidate(key, asker)
 	default:

@@ -34,8 +34,18 @@ type Config struct {
 	Bootstrap []string
 	// KnownNodes names a file of such addresses.
 	KnownNodes string
-	// UploadLimit bounds the bytes a second sent to peers; 0 means no bound.
+	// UploadLimit bounds the bytes a second sent to peers. 0 means no bound in a
+	// private swarm, and 2 MB/s on the public network.
 	UploadLimit int64
+
+	// Public joins the public network in place of a private swarm.
+	Public bool
+	// Reachable says that strangers can dial P2PListen, so the node serves the DHT.
+	Reachable bool
+	// Trust holds the peer IDs of signers to believe on the public network.
+	Trust []string
+	// Vouch announces all that this node fetched and may share, with a digest or not.
+	Vouch bool
 
 	// NoMDNS, NoP2P, NoMem and NoProxy each switch a part off.
 	NoMDNS, NoP2P, NoMem, NoProxy bool
@@ -66,8 +76,9 @@ type Config struct {
 	// Logger receives the node's log; nil discards it.
 	Logger *slog.Logger
 
-	// wall replaces the system's clock in tests.
-	wall func() time.Time
+	// Tests replace the system's clock, and the lifetime of provider records.
+	wall           func() time.Time
+	recordLifetime time.Duration
 }
 
 // DefaultConfig returns the settings of a bare "kadcache run".
@@ -83,6 +94,10 @@ func (c *Config) check() error {
 	switch {
 	case c.Join != "" && c.SwarmKey != "":
 		return errors.New("--join and --swarm-key each name a swarm; give only one")
+	case c.Public && (c.Join != "" || c.SwarmKey != "" || c.NoP2P):
+		return errors.New("--public cannot go with --join, --swarm-key or --no-p2p; a node is on one network")
+	case !c.Public && (c.Reachable || c.Vouch || len(c.Trust) > 0):
+		return errors.New("--reachable, --trust and --vouch are for the public network; add --public, or drop them")
 	case c.NoP2P && c.NoProxy:
 		return errors.New("--no-p2p with --no-proxy leaves nothing to do; drop one")
 	case c.NoP2P && (c.Join != "" || c.Spawn > 0):

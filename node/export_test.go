@@ -10,3 +10,6 @@ func (n *Node) Sealing() int { return n.swarmStatus().Sealing }
 
 // ReadClock makes the node notice a step, which a test's clock has no monotonic reading to show.
 func (n *Node) ReadClock() { n.clock.Now() }
+
+// SetRecordLifetime shortens the life of provider records.
+func (c *Config) SetRecordLifetime(d time.Duration) { c.recordLifetime = d }

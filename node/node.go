@@ -18,6 +18,7 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
@@ -48,6 +49,8 @@ type Node struct {
 	proxy    atomic.Pointer[proxy.Proxy]
 	spawned  []*Node
 
+	bans       datadir.Bans // as they were at the start
+	banning    sync.Mutex   // orders changes of the bans
 	leaveSwarm func() error // may be called twice
 
 	// tasks run until Run's context ends; closers then run, last first.
@@ -67,7 +70,7 @@ func New(config Config) (*Node, error) {
 		n.log = slog.New(slog.DiscardHandler)
 	}
 	n.notices = notice.NewBoard(n.log)
-	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openSwarm, n.openProxy, n.spawn, n.record} {
+	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openBans, n.openSwarm, n.openProxy, n.spawn, n.record} {
 		if err := step(); err != nil {
 			_ = n.close()
 			return nil, err
@@ -171,7 +174,7 @@ func (n *Node) openProxy() error {
 		return err
 	}
 	if n.swarm != nil {
-		config.Swarm = n.swarm
+		config.Swarm, config.Origin = n.swarm, n.swarm.Shortcut(way)
 	}
 	p := proxy.New(config)
 	n.proxy.Store(p)

@@ -26,6 +26,7 @@ type pages struct {
 func (p *pages) route(s *web.Server) {
 	web.Handle(s, "POST /api/why", p.why)
 	web.Handle(s, "POST /api/purge", p.purge)
+	web.Handle(s, "POST /api/ban", p.ban)
 	web.Handle(s, "GET /api/clocks", p.clocks)
 }
 

@@ -25,6 +25,9 @@ func (n *Node) spawn() error {
 			MemAlgo: c.MemAlgo, DiskAlgo: c.DiskAlgo, Objective: c.Objective,
 			Logger: n.log.With("spawned", i), wall: c.wall,
 		}
+		if c.Public {
+			config.Public, config.Reachable, config.SwarmKey = true, c.Reachable, ""
+		}
 		child, err := New(config)
 		if err != nil {
 			return fmt.Errorf("--spawn: node %d: %w", i, err)

@@ -13,21 +13,25 @@ import (
 	"github.com/kadcache/kadcache/internal/swarmkey"
 )
 
-func (n *Node) openSwarm() error {
+func (n *Node) openSwarm() (err error) {
 	c := n.config
 	if n.leaveSwarm = func() error { return nil }; c.NoP2P {
 		return nil
 	}
-	membership, err := n.chooseSwarm()
-	if err != nil {
-		return err
+	config := dht.Config{
+		Dir: c.DataDir, Identity: n.identity, Listen: c.P2PListen, Bootstrap: c.Bootstrap, KnownNodes: c.KnownNodes,
+		MDNS: !c.NoMDNS, UploadLimit: c.UploadLimit, Banned: n.bans.Peers, Store: n.store, Clock: n.clock, Log: n.log,
 	}
-	n.swarm, err = dht.New(dht.Config{
-		Dir: c.DataDir, Identity: n.identity, SwarmKey: membership.Key, Listen: c.P2PListen,
-		Bootstrap: slices.Concat(c.Bootstrap, membership.Addrs), KnownNodes: c.KnownNodes, MDNS: !c.NoMDNS,
-		UploadLimit: c.UploadLimit, Store: n.store, Clock: n.clock, Log: n.log,
-	})
-	if err != nil {
+	if c.Public {
+		n.choosePublic(&config)
+	} else {
+		membership, err := n.chooseSwarm()
+		if err != nil {
+			return err
+		}
+		config.SwarmKey, config.Bootstrap = membership.Key, slices.Concat(c.Bootstrap, membership.Addrs)
+	}
+	if n.swarm, err = dht.New(config); err != nil {
 		return err
 	}
 	n.leaveSwarm = sync.OnceValue(n.swarm.Close)
@@ -67,7 +71,7 @@ func (n *Node) swarmStatus() swarm.Status {
 
 // record tells the subcommands where this node is.
 func (n *Node) record() error {
-	about := datadir.Node{PeerID: n.peerID, Listen: n.Addr(), P2PAddrs: n.P2PAddrs()}
+	about := datadir.Node{PeerID: n.peerID, Listen: n.Addr(), P2PAddrs: n.P2PAddrs(), Public: n.config.Public}
 	if n.config.SwarmKey != "" {
 		about.SwarmKeyFile, _ = filepath.Abs(n.config.SwarmKey) // it has just been read
 	}

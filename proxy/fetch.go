@@ -63,7 +63,7 @@ func (x *exchange) fetch(p plan) bool {
 		return true
 	}
 	f.received, f.responded = x.p.config.Clock.Now(), x.p.config.Clock.Wall()
-	body := &ownedBody{ReadCloser: f.Body, cancel: cancel, detach: detach}
+	body := &ownedBody{ReadCloser: f.Body, ctx: ctx, cancel: cancel, detach: detach}
 	defer body.closeUnlessGiven()
 	x.record.OriginStatus = f.StatusCode
 	x.clean(f.Response)
@@ -84,6 +84,7 @@ func (x *exchange) fetch(p plan) bool {
 // ownedBody is a response body that ends with the client's request unless it is given away.
 type ownedBody struct {
 	io.ReadCloser
+	ctx    context.Context // ends at Close
 	cancel context.CancelFunc
 	detach func() bool
 	given  bool
@@ -117,14 +118,8 @@ func (x *exchange) withoutOrigin(err error) {
 	if e.Reason == outcome.Offline {
 		reason = outcome.Offline
 	}
-	if e.Disconnected && x.found.Late != nil {
-		select {
-		case x.found.Holders = <-x.found.Late:
-			if answered, _ := x.askHolders(x.found.Holders); answered {
-				return
-			}
-		case <-x.ctx.Done():
-		}
+	if e.Disconnected && x.fromLateHolders() {
+		return
 	}
 	x.land(outcome.Unreachable)
 	if c := x.best; e.Disconnected && c != nil && !c.invalid {
@@ -231,7 +226,7 @@ func (x *exchange) arrived(f fetched, body *ownedBody, p plan) bool {
 	d := open(c)
 	defer d.Release()
 	held := &candidate{copy: c, size: length}
-	d.Feed(download.Feed{Body: body.give(), Span: span, Late: x.lateSources(c)}, x.supplier(held))
+	d.Feed(download.Feed{Body: body.give(), Span: span, Late: x.lateSources(body.ctx, c)}, x.supplier(held))
 	result := outcome.Outcome{Forward: x.record.Forward, OriginStatus: f.StatusCode, Stored: d.Stored(), Reason: outcome.Reason(c.Unshared)}
 	if !result.Stored {
 		result.Reason = outcome.NoRoom

@@ -21,14 +21,16 @@ type local struct{ *Proxy }
 // visible returns the copies that a peer may be told of.
 func (l local) visible(key object.Key, asker swarm.Asker) []*object.Copy {
 	return slices.DeleteFunc(slices.Clone(l.downloads.Copies(key)), func(c *object.Copy) bool {
-		return !c.Offered() || c.Scope < asker.Distance || !asker.Knows(c.Head.URL)
+		return !c.Offered() || c.Scope < asker.Distance || !asker.Knows(c.Head.URL) || asker.Stranger != nil && !asker.Stranger(c.Head)
 	})
 }
 
 func (l local) Offers(ctx context.Context, key object.Key, asker swarm.Asker) (offers swarm.Offers) {
-	if f := l.flights.get(key); f != nil && f.admits(ctx, asker.Rank) && f.await(ctx) {
+	switch f := l.flights.get(key); {
+	case asker.Stranger != nil:
+	case f != nil && f.admits(ctx, asker.Rank) && f.await(ctx):
 		offers.Unshared = f.unshared
-	} else {
+	default:
 		offers.Unshared = l.recent.unshared(key)
 	}
 	for _, c := range l.visible(key, asker) {
@@ -70,7 +72,7 @@ func (l local) Blocks(ctx context.Context, key object.Key, version object.Hash, 
 }
 
 func (l local) Invalidate(key object.Key, asker swarm.Asker) {
-	if len(l.visible(key, asker)) > 0 {
+	if asker.Stranger == nil && len(l.visible(key, asker)) > 0 {
 		l.recent.invalidations.Add(key, l.config.Clock.Now())
 		l.downloads.Remove(key, nil)
 	}

@@ -92,21 +92,22 @@ func (p *Proxy) sourcesOf(ctx context.Context, holders []swarm.Holder, head *obj
 	return sources
 }
 
-// lateSources watches for holders of a version that the lookup found after its deadline.
-func (x *exchange) lateSources(c *object.Copy) <-chan []download.Source {
+// lateSources looks, until ctx ends, for holders of a version that the lookup did not wait for.
+func (x *exchange) lateSources(ctx context.Context, c *object.Copy) <-chan []download.Source {
 	late, p, rank := x.found.Late, x.p, x.found.Rank
-	if late == nil || !c.Offered() || !c.Head.Resumable() || c.Head.Length <= object.BlockSize {
+	if late == nil || !c.Offered() || !c.Head.Resumable() || c.Head.Length < lateFrom {
 		return nil
 	}
-	sources := make(chan []download.Source, 1)
+	found := make(chan []download.Source, 1)
 	p.background.Go(func() {
-		select {
-		case holders := <-late:
-			sources <- p.sourcesOf(p.ctx, holders, c.Head, 0, rank)
-		case <-p.ctx.Done():
+		for holder := range late(ctx) {
+			if sources := p.sourcesOf(ctx, []swarm.Holder{holder}, c.Head, 0, rank); len(sources) > 0 && len(sources[0].Held) > 0 {
+				found <- sources
+				return
+			}
 		}
 	})
-	return sources
+	return found
 }
 
 // again asks the origin once more for c's variant, with none of the client's conditions.

@@ -13,8 +13,14 @@ import (
 	"github.com/kadcache/kadcache/proxy/internal/download"
 )
 
-// justFetched is how young a copy must be for no other holder to have a newer one worth waiting for.
-const justFetched = 2 * time.Second
+const (
+	// justFetched is how young a copy must be for no other holder to have a newer one worth waiting for.
+	justFetched = 2 * time.Second
+	// lateWait bounds how long a failure is kept from the client in the hope of a late holder.
+	lateWait = 5 * time.Second
+	// lateFrom is the least length of a body worth changing to a late holder for.
+	lateFrom = 1 << 20
+)
 
 // fromSwarm answers from a peer's copy. It asks the best holder first, and the
 // others together only if that does not do.
@@ -42,6 +48,21 @@ func (x *exchange) fromSwarm() bool {
 		answered, _ = x.askHolders(holders[1:])
 	}
 	return answered
+}
+
+// fromLateHolders waits for the rest of the search, when the origin has failed.
+func (x *exchange) fromLateHolders() bool {
+	if x.found.Late == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(x.ctx, lateWait)
+	defer cancel()
+	for holder := range x.found.Late(ctx) {
+		if answered, _ := x.askHolders([]swarm.Holder{holder}); answered {
+			return true
+		}
+	}
+	return false
 }
 
 // askHolders considers offers as they come. enough says that more would not help.

@@ -42,7 +42,11 @@ func defineSwarm(flags *pflag.FlagSet, c *node.Config) {
 	flags.StringSliceVar(&c.Bootstrap, "bootstrap", nil, "meet the swarm at `ADDR`: a multiaddr, HOST:PORT or none")
 	flags.StringVar(&c.KnownNodes, "known-nodes", "", "read such addresses from `FILE`, one a line")
 	flags.StringSliceVar(&c.P2PListen, "p2p-listen", nil, "listen for peers on `MULTIADDR` (default TCP 4128 on all interfaces)")
-	flags.Var((*units.Rate)(&c.UploadLimit), "upload-limit", "send peers at most this much, like 2MB/s (default no limit)")
+	flags.Var((*units.Rate)(&c.UploadLimit), "upload-limit", "send peers at most this much, like 2MB/s (default no limit, or 2MB/s with --public)")
+	flags.BoolVar(&c.Public, "public", false, "join the public network in place of a private swarm")
+	flags.BoolVar(&c.Reachable, "reachable", false, "with --public: others can dial the --p2p-listen addresses, so serve the DHT")
+	flags.StringSliceVar(&c.Trust, "trust", nil, "with --public: believe what this `PEER_ID` signs")
+	flags.BoolVar(&c.Vouch, "vouch", false, "with --public: announce all that this node fetches and may share")
 	flags.BoolVar(&c.NoMDNS, "no-mdns", false, "do not look for members on the LAN")
 	flags.BoolVar(&c.NoP2P, "no-p2p", false, "cache for this machine alone")
 }

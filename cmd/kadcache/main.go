@@ -38,7 +38,7 @@ func newRoot() *cobra.Command {
 		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
 	})
 	addCommonFlags(root)
-	root.AddCommand(newRun(), newDemo(), newInvite())
+	root.AddCommand(newRun(), newDemo(), newInvite(), newBan())
 	addHTTPSCommands(root)
 	addDesktopCommands(root)
 	addLabCommands(root)

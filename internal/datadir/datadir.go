@@ -88,6 +88,8 @@ type Node struct {
 	Listen string `json:"listen"`
 	// P2PAddrs are its multiaddrs, best first.
 	P2PAddrs []string `json:"p2p_addrs,omitempty"`
+	// Public is set if it was on the public network.
+	Public bool `json:"public,omitempty"`
 	// SwarmKeyFile is set if the swarm key came from outside the directory.
 	SwarmKeyFile string `json:"swarm_key_file,omitempty"`
 }

@@ -62,6 +62,9 @@ func (d Dir) Join(invite swarmkey.Invite) (kept string, err error) {
 // has, it is that of keyFile, or failing that the directory's own.
 func (d Dir) Invite(keyFile string) (invite swarmkey.Invite, err error) {
 	last, err := d.ReadNode()
+	if last.Public {
+		return invite, errors.New("this node is on the public network, which needs no invite; run it without --public to have a swarm of your own")
+	}
 	if err == nil {
 		keyFile = last.SwarmKeyFile
 	}

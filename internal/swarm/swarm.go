@@ -5,6 +5,7 @@ package swarm
 import (
 	"context"
 	"errors"
+	"iter"
 	"math"
 	"time"
 
@@ -42,8 +43,9 @@ type Found struct {
 	Lead int
 	// Invalidated is how long ago the URL was invalidated, or zero.
 	Invalidated time.Duration
-	// Late is set if the search goes on. It yields at most one list of holders and is then closed.
-	Late <-chan []Holder
+	// Late, if set, yields holders that take too long to find for the origin
+	// request to wait. One goroutine at a time may use it.
+	Late func(context.Context) iter.Seq[Holder]
 }
 
 // Holder is another node's store, or a sealed copy that has arrived from one.
@@ -82,6 +84,9 @@ type Asker struct {
 	Distance object.Scope
 	// Knows reports whether the peer has proved that it knows this URL.
 	Knows func(url string) bool
+	// Stranger is set on the public network, and reports the copies that were
+	// announced there. A stranger learns of nothing else, and invalidates nothing.
+	Stranger func(*object.Head) bool
 }
 
 // Local is this node's cache as its peers see it. No call reaches an origin.

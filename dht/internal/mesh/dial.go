@@ -126,7 +126,7 @@ func (m *Mesh) crowded() bool {
 // members, because they are its way back.
 func (m *Mesh) hopeless(c *contact, now time.Time) bool {
 	switch {
-	case len(c.addrs) == 0:
+	case len(c.addrs) == 0, m.refuses(c.id):
 		return true
 	case c.seen.IsZero():
 		return now.Sub(c.news) > forgetStranger

@@ -44,11 +44,6 @@ const (
 
 // newHost builds a host that does not listen yet.
 func (m *Mesh) newHost(identity ed25519.PrivateKey) (host.Host, error) {
-	silenceLibp2p()
-	key, err := crypto.UnmarshalEd25519PrivateKey(identity)
-	if err != nil {
-		return nil, fmt.Errorf("node identity: %w", err)
-	}
 	resources, err := newResourceManager()
 	if err != nil {
 		return nil, err
@@ -58,14 +53,10 @@ func (m *Mesh) newHost(identity ed25519.PrivateKey) (host.Host, error) {
 		return nil, errors.Join(err, resources.Close())
 	}
 	h, err := libp2p.New(
-		libp2p.Identity(key),
-		libp2p.UserAgent("kadcache"),
+		Basics(identity),
 		libp2p.PrivateNetwork(m.cfg.SwarmKey[:]),
-		libp2p.NoListenAddrs,
 		// With SO_REUSEPORT a second node would share a taken port in silence.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
-		libp2p.Security(libp2ptls.ID, libp2ptls.New),
-		libp2p.Muxer(yamux.ID, newMuxer()),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionManager(conns),
 		libp2p.SwarmOpts(swarm.WithDialTimeoutLocal(dialTimeout)),
@@ -75,13 +66,29 @@ func (m *Mesh) newHost(identity ed25519.PrivateKey) (host.Host, error) {
 		libp2p.DisableIdentifyAddressDiscovery(),
 		libp2p.ForceReachabilityPrivate(),
 		libp2p.DisableRelay(),
-		withoutMetrics,
 	)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot start libp2p: %w", err), conns.Close(), resources.Close())
 	}
 	m.swarm.Store(h.Network().(*swarm.Swarm))
 	return h, nil
+}
+
+// Basics returns what a node's host has on any network. It does not listen yet.
+func Basics(identity ed25519.PrivateKey) libp2p.Option {
+	silenceLibp2p()
+	key, err := crypto.UnmarshalEd25519PrivateKey(identity)
+	if err != nil {
+		return func(*libp2p.Config) error { return fmt.Errorf("node identity: %w", err) }
+	}
+	return libp2p.ChainOptions(
+		libp2p.Identity(key),
+		libp2p.UserAgent("kadcache"),
+		libp2p.NoListenAddrs,
+		libp2p.Security(libp2ptls.ID, libp2ptls.New),
+		libp2p.Muxer(yamux.ID, newMuxer()),
+		withoutMetrics,
+	)
 }
 
 // withoutMetrics gives a throw-away registry to the event bus, which registers
@@ -163,12 +170,14 @@ func (g gate) InterceptAddrDial(p peer.ID, addr ma.Multiaddr) bool {
 	return true
 }
 
-func (gate) InterceptPeerDial(peer.ID) bool              { return true }
+func (g gate) InterceptPeerDial(p peer.ID) bool          { return !g.m.refuses(p) }
 func (gate) InterceptAccept(network.ConnMultiaddrs) bool { return true }
 
-// InterceptSecured turns away a machine that was cloned with our identity.
+// InterceptSecured also turns away a machine that was cloned with our identity.
 func (g gate) InterceptSecured(_ network.Direction, p peer.ID, _ network.ConnMultiaddrs) bool {
-	return p != g.m.swarm.Load().LocalPeer()
+	return p != g.m.swarm.Load().LocalPeer() && !g.m.refuses(p)
 }
 
 func (gate) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }
+
+func (m *Mesh) refuses(p peer.ID) bool { return m.cfg.Banned != nil && m.cfg.Banned(p) }

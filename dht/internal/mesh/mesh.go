@@ -42,6 +42,8 @@ type Config struct {
 	KnownNodes string
 	MDNS       bool
 	Log        *slog.Logger
+	// Banned, if not nil, reports the peers with which there is to be no connection.
+	Banned func(peer.ID) bool
 	// Setup is called before any peer can see the host, to set stream handlers.
 	Setup func(host.Host)
 	// Changed reports that a member came, connected anew, or went. It must not

@@ -30,28 +30,36 @@ type seed struct {
 
 func (s seed) String() string { return net.JoinHostPort(s.host, strconv.Itoa(int(s.port))) }
 
-func loadSeeds(bootstrap []string, knownNodes string) ([]seed, error) {
-	var seeds []seed
+func loadSeeds(bootstrap []string, knownNodes string) (seeds []seed, err error) {
+	err = EachAddress(bootstrap, knownNodes, func(text string) (err error) {
+		seeds, err = appendSeed(seeds, text)
+		return err
+	})
+	return seeds, err
+}
+
+// EachAddress passes the values of --bootstrap and the lines of --known-nodes to
+// add, and says where a value that it refuses stood.
+func EachAddress(bootstrap []string, knownNodes string, add func(string) error) error {
 	for _, text := range bootstrap {
-		var err error
-		if seeds, err = appendSeed(seeds, text); err != nil {
-			return nil, fmt.Errorf("--bootstrap: %w", err)
+		if err := add(text); err != nil {
+			return fmt.Errorf("--bootstrap: %w", err)
 		}
 	}
 	if knownNodes == "" {
-		return seeds, nil
+		return nil
 	}
 	text, err := textfile.Read(knownNodes)
 	if err != nil {
-		return nil, fmt.Errorf("--known-nodes: %w; it must name a text file with one address a line", err)
+		return fmt.Errorf("--known-nodes: %w; it must name a text file with one address a line", err)
 	}
 	for i, line := range strings.Split(text, "\n") {
 		line, _, _ = strings.Cut(line, "#")
-		if seeds, err = appendSeed(seeds, line); err != nil {
-			return nil, fmt.Errorf("%s, line %d: %w", knownNodes, i+1, err)
+		if err := add(line); err != nil {
+			return fmt.Errorf("%s, line %d: %w", knownNodes, i+1, err)
 		}
 	}
-	return seeds, nil
+	return nil
 }
 
 func appendSeed(seeds []seed, text string) ([]seed, error) {

@@ -1,6 +1,6 @@
 // Package wire defines the messages of the two peer protocols, which
-// docs/protocol.md describes. Each stream carries one request. Every message is
-// one frame of package codec.
+// docs/protocol.md describes. A stream carries requests one after another, each
+// once the last has been answered. Every message is one frame of package codec.
 package wire
 
 import (
@@ -29,6 +29,7 @@ const (
 	MaxHolders         = 64
 	MaxCloser          = 8
 	MaxAddrs           = 6
+	MaxHints           = 8
 	MaxSpans           = 256
 )
 
@@ -114,6 +115,8 @@ type TransferReply struct {
 	Unshared outcome.Reason `cbor:"4,keyasint,omitempty"`
 	// Waited is how long the holder has so far spent on other things than sending.
 	Waited time.Duration `cbor:"5,keyasint,omitempty"`
+	// Hints are keys that the holder has newly announced on the public network.
+	Hints []Key `cbor:"6,keyasint,omitempty"`
 }
 
 // Offer is a swarm.Offer.

@@ -48,7 +48,7 @@ func (f *fill) fromOrigin(ctx context.Context, feed *Feed) ([]Source, error) {
 		if last {
 			break
 		}
-		if !head.Resumable() || feed.Span.To-i <= finishAnyway {
+		if !head.Resumable() || i+1 == feed.Span.To {
 			continue
 		}
 		if late, nearer := f.nearer(feed, i+1); nearer {

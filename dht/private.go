@@ -1,0 +1,65 @@
+package dht
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadcache/kadcache/dht/internal/directory"
+	"github.com/kadcache/kadcache/dht/internal/mesh"
+	"github.com/kadcache/kadcache/dht/internal/wire"
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/swarm"
+)
+
+// memberStepLimit is long because a member may be waiting for a very slow origin.
+const memberStepLimit = time.Minute
+
+// homes names the members that keep a key's entries.
+type homes interface {
+	// Nearest returns the first n in line for a key, as far as this node knows, itself included.
+	Nearest(key [32]byte, n int) []peer.ID
+	// Nearer reports whether a is before b in that line.
+	Nearer(key [32]byte, a, b peer.ID) bool
+}
+
+// private is the index of a private swarm: a directory at each key's homes,
+// among members who trust each other.
+type private struct {
+	*Swarm
+	mesh      *mesh.Mesh
+	homes     homes
+	table     *directory.Table
+	announcer *announcer
+	trips     roundTrips
+}
+
+func (s *Swarm) joinPrivate() (err error) {
+	c, p := s.config, &private{Swarm: s, table: directory.New(s.connected)}
+	p.announcer, s.keyer = newAnnouncer(p), wire.NewKeyer(c.SwarmKey[:])
+	p.mesh, err = mesh.New(mesh.Config{
+		Dir: c.Dir, SwarmKey: c.SwarmKey, Listen: c.Listen, Bootstrap: c.Bootstrap, KnownNodes: c.KnownNodes,
+		MDNS: c.MDNS, Log: c.Log, Banned: s.bans.hasPeer, Changed: p.announcer.memberChanged,
+		Setup: func(h host.Host) {
+			s.adopt(h)
+			h.SetStreamHandler(wire.Directory, handler(s, wire.MaxDirectoryFrame, p.serveDirectory))
+		},
+	}, c.Identity)
+	p.homes, s.members, s.index = p.mesh, p.mesh, p
+	return err
+}
+
+func (s *private) run()   { s.announcer.run() }
+func (s *private) drain() { s.announcer.drain() }
+
+func (s *private) report(status *swarm.Status) {
+	status.Entries, status.Sealing = s.table.Len(), len(s.announcer.sealing)
+}
+
+func (*private) believes(object.Signer) bool         { return true }
+func (*private) leastAge(*object.Head) time.Duration { return 0 }
+func (*private) stepLimit() time.Duration            { return memberStepLimit }
+func (*private) stranger() func(*object.Head) bool   { return nil }
+func (*private) hints() []wire.Key                   { return nil }
+func (*private) noteHints(peer.ID, []wire.Key)       {}
