@@ -111,9 +111,14 @@ func TestChromiumGetsAPagesAssetsFromAPeer(t *testing.T) {
 
 func TestClientsThatDoNotTrustTheAuthorityAreNamedAndTunnelled(t *testing.T) {
 	needLinux(t)
-	o := nodetest.NewTLSOrigin(t, func(w http.ResponseWriter, r *http.Request) { nodetest.Serve(w, r, []byte("{}")) })
+	o := nodetest.NewTLSOrigin(t, func(w http.ResponseWriter, r *http.Request) {
+		if !strings.HasPrefix(r.URL.Path, "/repo") { // to git, no body is an empty repository
+			nodetest.Serve(w, r, []byte("{}"))
+		}
+	})
 	for program, args := range map[string][]string{
 		"curl": {"--cacert", o.RootFile, o.URL},
+		"git":  {"-c", "http.sslCAInfo=" + o.RootFile, "ls-remote", o.URL + "/repo"},
 		"wget": {"--ca-certificate", o.RootFile, "-O-", o.URL},
 		"npm":  {"ping", "--cafile", o.RootFile, "--registry", o.URL, "--update-notifier=false", "--fetch-retries=0"},
 	} {
@@ -126,6 +131,16 @@ func TestClientsThatDoNotTrustTheAuthorityAreNamedAndTunnelled(t *testing.T) {
 				t.Errorf("the log says %s", log)
 			}
 		})
+	}
+}
+
+func TestABrowserThatDoesNotTrustTheAuthorityIsNamed(t *testing.T) {
+	needLinux(t)
+	o := nodetest.NewTLSOrigin(t, assetPage)
+	p := start(t, t.TempDir(), reaching(o, "--no-p2p", "--https-host", nodetest.TLSHost)...)
+	browse(t, t.TempDir(), p, o.URL, func() bool { return strings.Contains(p.logged(), "refused this node's certificate") })
+	if o.Count() != 0 {
+		t.Error("the browser ignored the certificate error")
 	}
 }
 

@@ -103,6 +103,13 @@ func programOf(hello *tls.ClientHelloInfo) uint64 {
 	return sum.Sum64()
 }
 
+// isGnuTLS knows the stack of Debian's git and wget by a cipher that no browser
+// offers together with an extension that OpenSSL lacks.
+func isGnuTLS(hello *tls.ClientHelloInfo) bool {
+	const aes128CCM, recordSizeLimit = 0x1304, 28
+	return slices.Contains(hello.CipherSuites, aes128CCM) && slices.Contains(hello.Extensions, recordSizeLimit)
+}
+
 // rewindable is a client's connection that can still become a tunnel: until
 // commit, it keeps what was read and lets nothing be written.
 type rewindable struct {

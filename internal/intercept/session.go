@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"io"
 	"net"
 	"net/http"
 	"slices"
@@ -30,6 +29,7 @@ type Session struct {
 	// These are set by the client's hello.
 	visitor  visitor
 	offersH2 bool
+	gnuTLS   bool
 
 	requested atomic.Bool
 }
@@ -80,6 +80,7 @@ var errDeclined = errors.New("this connection is not to be read")
 func (s *Session) answer(conn *rewindable, hello *tls.ClientHelloInfo) (*tls.Config, error) {
 	s.visitor = visitor{host: s.host, client: s.client, run: s.run, program: programOf(hello)}
 	s.offersH2 = slices.Contains(hello.SupportedProtos, "h2")
+	s.gnuTLS = isGnuTLS(hello)
 	if !s.suits(hello) || s.interceptor.fallbacks.refuses(s.visitor) {
 		return nil, errDeclined
 	}
@@ -111,13 +112,12 @@ func (s *Session) serveTLS(ctx context.Context, conn *rewindable, handler http.H
 	case err != nil:
 	case secure.ConnectionState().NegotiatedProtocol == "h2":
 		serveHTTP2(ctx, secure, s.guard(handler), s.interceptor.config.Log)
-		return
 	default:
 		(&http1.Server{Handler: s.guard(handler), Log: s.interceptor.config.Log}).ServeConn(ctx, secure)
 	}
-	// Node and wget refuse a certificate by hanging up. So do browsers with a
-	// connection opened in case it is needed, but they offer HTTP/2.
-	if !s.offersH2 && !s.requested.Load() && (conn.hungUp || errors.Is(err, io.EOF)) {
+	// Node refuses a certificate by hanging up, and GnuTLS programs by leaving politely.
+	// Browsers drop connections that they opened in case of need, but they offer HTTP/2.
+	if !s.requested.Load() && (s.gnuTLS || !s.offersH2 && conn.hungUp) {
 		s.interceptor.fallbacks.refused(s.visitor, false)
 	}
 }
