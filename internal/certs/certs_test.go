@@ -23,7 +23,7 @@ func TestParseHosts(t *testing.T) {
 		" Example.ORG. ": "example.org", "*.example.org": "*.example.org", "*": "*", "[::1]": "::1", "::ffff:10.0.0.1": "10.0.0.1",
 		"bücher.example": "xn--bcher-kva.example", "r3---sn_a.example": "r3---sn_a.example",
 		"https://example.org": "", "example.org:443": "", "example.org/x": "", "*example.org": "", "a.*.org": "", ".example.org": "",
-		"*.": "", "10.0.0": "", "*.10.0.0.1": "", "10.0.0.0/8": "", "fe80::1%eth0": "", "a b.org": "",
+		"*.": "", "10.0.0": "", "*.10.0.0.1": "", "10.0.0.0/8": "", "fe80::1%eth0": "", "a b.org": "", "\xfd.org": "",
 	} {
 		if hosts, err := ParseHosts([]string{text}); strings.Join(hosts, " ") != want || (err != nil) != (want == "") {
 			t.Errorf("%q gave %q, %v; want %q", text, hosts, err, want)

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/net/idna"
 )
@@ -49,7 +50,7 @@ func canonicalPattern(text string) (string, bool) {
 	name, below := strings.CutPrefix(text, "*.")
 	// Underscores and "r3---sn" are not for IDNA's strict rules, but real hosts have them.
 	name, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.CheckHyphens(false)).ToASCII(name)
-	if name = strings.TrimSuffix(name, "."); err != nil || !validName(name) {
+	if name = strings.TrimSuffix(name, "."); err != nil || !validName(name) || !utf8.ValidString(text) {
 		return "", false
 	}
 	if below {
