@@ -75,6 +75,9 @@ func (s *setupCommand) run() error {
 
 func (s *setupCommand) setUp(listen string, storageOnly bool) (err error) {
 	o := setup.Options{Service: !s.noService, Proxy: !s.noProxy && !storageOnly, Apt: s.apt, Running: s.running()}
+	if os.Geteuid() == 0 && os.Getenv("SUDO_USER") != "" && (o.Service || o.Proxy) {
+		return errors.New("this would set up root's desktop and not yours; run it without sudo, which it calls when it must")
+	}
 	if o.Command, err = s.nodeCommand(); err != nil {
 		return err
 	}
@@ -96,6 +99,9 @@ func (s *setupCommand) setUp(listen string, storageOnly bool) (err error) {
 	}
 	if err := s.system.Apply(s.dir, plan.Changes); err != nil {
 		return err
+	}
+	for _, title := range s.system.Ineffective(plan.Changes) {
+		s.say("This step had no effect; run setup again from within your desktop session: %s.", title)
 	}
 	s.say(`Done. "kadcache dashboard" shows it working, and "kadcache setup --undo" takes it back.`)
 	s.say("Programs in a terminal may also need: http_proxy=http://%s", o.Listen)

@@ -52,6 +52,7 @@ func TestSubcommandsFindTheNodeAndExplain(t *testing.T) {
 	prints(t, on("why", o.URL+"/a"), "Cached here and fresh", "Signed by this node")
 	prints(t, on("why", odd), `/\u009b2J\u202e`)
 	prints(t, on("why", "example.org"), "http://example.org/file")
+	t.Setenv("HOME", t.TempDir())
 	prints(t, on("doctor"), "no peers seen", "within a minute of 1 origin", "http_proxy points here")
 	prints(t, on("purge"), "exactly one")
 	prints(t, on("purge", o.URL+"/a"), "Removed 1 copy")
@@ -139,6 +140,19 @@ func TestSetupThenUndoLeavesTheHomeAsItWas(t *testing.T) {
 		t.Errorf("before:\n%safter:\n%s", before, after)
 	}
 	prints(t, d.command(binary, "setup", "--undo"), "Nothing to undo")
+}
+
+func TestSetupThenUndoLeavesAnEmptyHomeEmpty(t *testing.T) {
+	d := newDesk(t)
+	before := listTree(d.home)
+	for _, commands := range [][]string{{"setup --dry-run"}, {"setup -y", "setup --undo -y"}} {
+		for _, args := range commands {
+			output(t, d.command(binary, strings.Fields(args)...))
+		}
+		if after := listTree(d.home); after != before {
+			t.Errorf("%q left\n%s", commands, after)
+		}
+	}
 }
 
 func TestAptUsesTheNodeAndGoesDirectWhenItIsDown(t *testing.T) {

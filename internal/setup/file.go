@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 )
 
 // File is a file that setup writes, with what it replaces.
@@ -16,8 +17,6 @@ type File struct {
 	Mode    fs.FileMode `json:"mode"`
 	// System allows sudo, if the user may not write the file.
 	System bool `json:"system,omitempty"`
-	// Folder is one that a later command makes for this file.
-	Folder string `json:"folder,omitempty"`
 
 	Existed    bool        `json:"existed"`
 	Before     []byte      `json:"before,omitempty"`
@@ -79,4 +78,28 @@ func (s System) restore(f *File) (note string, err error) {
 		_, err = s.Run("", "sudo", "rm", "-f", f.Path)
 	}
 	return note, err
+}
+
+// missing returns a path and those of its folders that do not exist.
+func missing(path string) (paths []string) {
+	for ; filepath.IsAbs(path) && path != filepath.Dir(path); path = filepath.Dir(path) {
+		if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+		paths = append(paths, path)
+	}
+	return paths
+}
+
+// removeEmpty removes the folders that hold nothing, and the files of settings that hold no key.
+func removeEmpty(paths []string) {
+	for _, path := range slices.Backward(slices.Sorted(slices.Values(paths))) {
+		info, err := os.Lstat(path)
+		if err != nil {
+			continue
+		}
+		if data, err := os.ReadFile(path); info.IsDir() || err == nil && !bytes.Contains(data, []byte("=")) {
+			_ = os.Remove(path)
+		}
+	}
 }

@@ -22,8 +22,8 @@ const (
 type journal struct {
 	Version int      `json:"version"`
 	Changes []Change `json:"changes"`
-	// Folders lists those that did not exist before setup.
-	Folders []string `json:"folders,omitempty"`
+	// Made lists the folders, and other programs' files, that did not exist before setup.
+	Made []string `json:"made,omitempty"`
 
 	dir datadir.Dir
 }
@@ -56,13 +56,12 @@ func (j *journal) index(id string) int {
 // record saves a change that is about to be made. One that repeats an earlier
 // step keeps what the first found, which is what the user had.
 func (j *journal) record(c Change) error {
-	j.noteMissing(string(j.dir))
-	if c.File != nil && !c.File.System {
-		j.noteMissing(filepath.Dir(c.File.Path))
-		if c.File.Folder != "" {
-			j.noteMissing(c.File.Folder)
-		}
+	j.Made = slices.Concat(j.Made, missing(string(j.dir)), missing(c.Makes))
+	if c.File != nil {
+		j.Made = append(j.Made, missing(filepath.Dir(c.File.Path))...)
 	}
+	slices.Sort(j.Made)
+	j.Made = slices.Compact(j.Made)
 	switch i := j.index(c.ID); {
 	case i < 0:
 		j.Changes = append(j.Changes, c)
@@ -75,28 +74,14 @@ func (j *journal) record(c Change) error {
 	return j.save()
 }
 
-func (j *journal) noteMissing(folder string) {
-	for ; folder != filepath.Dir(folder); folder = filepath.Dir(folder) {
-		if _, err := os.Lstat(folder); !errors.Is(err, fs.ErrNotExist) {
-			return
-		}
-		if !slices.Contains(j.Folders, folder) {
-			j.Folders = append(j.Folders, folder)
-		}
-	}
-}
-
-// save writes the journal. An empty one goes, with the folders that were made, if they are empty.
+// save writes the journal. An empty one goes, with whatever was made and is empty.
 func (j *journal) save() error {
 	path := j.dir.Path(journalFile)
 	if len(j.Changes) == 0 {
 		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
-		slices.Sort(j.Folders)
-		for _, folder := range slices.Backward(j.Folders) {
-			_ = os.Remove(folder)
-		}
+		removeEmpty(j.Made)
 		return nil
 	}
 	data, err := json.MarshalIndent(j, "", "  ")

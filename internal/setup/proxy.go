@@ -60,6 +60,9 @@ func (s System) proxyChanges(pac string) (changes []Change, other bool) {
 }
 
 func (s System) gnomeProxy(pac string) (changes []Change, other bool) {
+	// Without dconf the values are in this file, whose folder even reading makes.
+	keyfile := filepath.Join(s.configHome(), "glib-2.0", "settings", "keyfile")
+	defer removeEmpty(missing(keyfile))
 	for _, key := range [...]struct{ name, title, value, unset string }{
 		{"autoconfig-url", "name kadcache's PAC file in the desktop's settings", "'" + pac + "'", "''"},
 		{"mode", "switch the system proxy to that file", "'auto'", "'none'"},
@@ -69,7 +72,10 @@ func (s System) gnomeProxy(pac string) (changes []Change, other bool) {
 		if setting.Before, err = s.read(setting.Read...); err != nil || setting.Before == "" {
 			return nil, false
 		}
-		c := Change{ID: "gnome " + key.name, Title: key.title, Setting: setting, Do: [][]string{{"gsettings", "set", gnomeSchema, key.name, key.value}}}
+		c := Change{
+			ID: "gnome " + key.name, Title: key.title, Setting: setting, Makes: keyfile,
+			Do: [][]string{{"gsettings", "set", gnomeSchema, key.name, key.value}},
+		}
 		if setting.Before == key.unset { // most likely never set, and a site's later default should still apply
 			c.Undo = [][]string{{"gsettings", "reset", gnomeSchema, key.name}}
 		}

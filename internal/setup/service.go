@@ -48,15 +48,8 @@ func (s System) planUnit(plan *Plan, o Options) error {
 		plan.note("Start at login is left out: no systemd user session answers. Have your session run: %s", quoted(o.Command))
 		return nil
 	}
-	config := s.Getenv("XDG_CONFIG_HOME")
-	if !filepath.IsAbs(config) {
-		config = filepath.Join(s.Home, ".config")
-	}
-	folder := filepath.Join(config, "systemd", "user")
-	file, err := survey(File{
-		Path: filepath.Join(folder, unitName), Content: fmt.Sprintf(unit, execStart(o.Command)), Mode: 0o644,
-		Folder: filepath.Join(folder, "default.target.wants"),
-	})
+	folder := filepath.Join(s.configHome(), "systemd", "user")
+	file, err := survey(File{Path: filepath.Join(folder, unitName), Content: fmt.Sprintf(unit, execStart(o.Command)), Mode: 0o644})
 	if err != nil {
 		return err
 	}
@@ -68,7 +61,10 @@ func (s System) planUnit(plan *Plan, o Options) error {
 	}
 	plan.add(Change{ID: "unit", Title: "add a systemd user service", File: file, Do: reload, Undo: reload})
 	step := func(id, title, do, undo string) Change {
-		return Change{ID: id, Title: title, Do: [][]string{systemctl(do, unitName)}, Undo: [][]string{systemctl(undo, unitName)}}
+		return Change{
+			ID: id, Title: title, Do: [][]string{systemctl(do, unitName)}, Undo: [][]string{systemctl(undo, unitName)},
+			Needs: file.Path, Makes: filepath.Join(folder, "default.target.wants"),
+		}
 	}
 	if enabled != "enabled" {
 		plan.add(step("enable", "start it at login", "enable", "disable"))

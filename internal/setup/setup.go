@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -53,6 +54,13 @@ func (s System) read(command ...string) (string, error) {
 	return strings.TrimSpace(out), err
 }
 
+func (s System) configHome() string {
+	if dir := s.Getenv("XDG_CONFIG_HOME"); filepath.IsAbs(dir) {
+		return dir
+	}
+	return filepath.Join(s.Home, ".config")
+}
+
 // Options says what to set up.
 type Options struct {
 	Service, Proxy, Apt bool
@@ -74,6 +82,10 @@ type Change struct {
 	// Do and Undo run after the file is written and restored.
 	Do   [][]string `json:"do,omitempty"`
 	Undo [][]string `json:"undo,omitempty"`
+	// Needs names a file without which Undo may fail, having nothing left to do.
+	Needs string `json:"needs,omitempty"`
+	// Makes names a file or folder that the commands make in passing. Undo removes it if it is new and empty.
+	Makes string `json:"makes,omitempty"`
 }
 
 // Setting is a value that the commands of a change set. Undo stops at the first
@@ -153,6 +165,20 @@ func (s System) Apply(dir datadir.Dir, changes []Change) error {
 	return nil
 }
 
+// Ineffective returns the settings among changes that still do not hold. Without
+// a desktop session, for one, gsettings reports success and stores nothing.
+func (s System) Ineffective(changes []Change) (titles []string) {
+	for _, c := range changes {
+		if c.Setting == nil || c.Do == nil {
+			continue
+		}
+		if now, _ := s.read(c.Setting.Read...); !c.Setting.isOurs(now) {
+			titles = append(titles, c.Title)
+		}
+	}
+	return titles
+}
+
 func (s System) apply(c Change) error {
 	if f := c.File; f != nil {
 		if err := s.write(f, []byte(f.Content), f.Mode); err != nil {
@@ -217,7 +243,7 @@ func (s System) undo(c Change) (note string, err error) {
 		}
 	}
 	for _, command := range c.Undo {
-		if _, err := s.Run("", command...); err != nil {
+		if _, err := s.Run("", command...); err != nil && (c.Needs == "" || len(missing(c.Needs)) == 0) {
 			return note, err
 		}
 	}

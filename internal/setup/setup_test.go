@@ -208,6 +208,31 @@ func TestUndoKeepsLaterChoices(t *testing.T) {
 	}
 }
 
+func TestUndoEndsEvenIfTheUnitWasDeletedByHand(t *testing.T) {
+	m := newMachine(t, "linux", nil)
+	if err := errors.Join(m.setUp("127.0.0.1:1"), os.Remove(filepath.Join(m.Home, ".config/systemd/user", unitName))); err != nil {
+		t.Fatal(err)
+	}
+	m.failAt = len(m.ran) + 3 // after the two settings, "systemctl stop"
+	_, err := m.Undo(m.dir)
+	if left, _ := os.ReadDir(m.Home); err != nil || len(left) > 0 || !strings.Contains(m.ran[m.failAt-1], "stop") {
+		t.Errorf("%v; ran %q; left %v", err, m.ran, left)
+	}
+}
+
+func TestAptFilesAreWrittenWithSudoOnlyWhenRefused(t *testing.T) {
+	if os.Geteuid() <= 0 {
+		t.Skip("root and Windows are refused nothing")
+	}
+	m := newMachine(t, "linux", nil)
+	locked := filepath.Join(m.Home, "apt")
+	_ = os.Mkdir(locked, 0o555)
+	err := errors.Join(m.write(&File{Path: m.Home + "/open", System: true}, nil, 0o644), m.write(&File{Path: locked + "/a", System: true}, nil, 0o755))
+	if want := []string{"sudo tee " + locked + "/a", "sudo chmod 755 " + locked + "/a"}; err != nil || !slices.Equal(m.ran, want) {
+		t.Errorf("%v; ran %q", err, m.ran)
+	}
+}
+
 func FuzzJournal(f *testing.F) {
 	f.Add([]byte(`{"version":1,"changes":[{"id":"a","setting":{"read":["x"]},"undo":[["y"]]}]}`))
 	f.Add([]byte(`{"version":1,"changes":[{"undo":[[]]}]}`))
