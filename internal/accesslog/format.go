@@ -17,9 +17,10 @@ func appendLine(b []byte, r *outcome.Record) []byte {
 	b = append(appendPadded(b, end%1000, "000"), ' ')
 	b = append(appendPadded(b, r.Duration.Milliseconds(), "      "), ' ')
 	b = append(append(appendField(b, r.Client), ' '), resultCode(r)...)
-	if r.Reason == outcome.Aborted {
+	switch r.Reason {
+	case outcome.Aborted:
 		b = append(b, "_ABORTED"...)
-	} else if r.Reason == outcome.Timeout {
+	case outcome.Timeout:
 		b = append(b, "_TIMEDOUT"...)
 	}
 	b = append(appendPadded(append(b, '/'), int64(r.Status), "000"), ' ')

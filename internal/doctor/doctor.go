@@ -13,6 +13,7 @@ import (
 	"github.com/dustin/go-humanize/english"
 
 	"github.com/kadcache/kadcache/internal/inspect"
+	"github.com/kadcache/kadcache/internal/outcome"
 )
 
 // skewLimit is in seconds. Less than this changes no lifetime that matters.
@@ -219,6 +220,8 @@ func (f *Facts) certificate() Finding {
 	switch {
 	case a == nil && f.HTTPS:
 		return found(Warn, `start the node, then run "kadcache ca install"`, "--https-host is set, but there is no authority yet")
+	case !f.HTTPS && f.Status != nil && 2*f.Status.Sources[outcome.Tunnel].Bytes > f.Status.Total.Bytes:
+		return found(Warn, `name the hosts to cache with --https-host, then run "kadcache ca install"`, "most traffic is in tunnels, and no HTTPS is cached")
 	case a == nil:
 		return found(Skipped, "", "no authority; HTTPS passes through uncached unless --https-host names a host")
 	case a.Invalid != nil:

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/kadcache/kadcache/internal/notice"
+	"github.com/kadcache/kadcache/internal/outcome"
 	"github.com/kadcache/kadcache/internal/web"
 )
 
@@ -46,6 +47,9 @@ func TestEachFaultIsNamedWithARemedy(t *testing.T) {
 		"fail proxy settings http_proxy starts":      func(f *Facts) { f.ProxyVariable = "https://127.0.0.1:3128" },
 		"warn certificate the system does not":       func(f *Facts) { f.Authority.Trusted = false },
 		"fail certificate":                           func(f *Facts) { f.Authority.Invalid = errors.New("expired") },
+		"warn certificate most traffic": func(f *Facts) {
+			f.HTTPS, f.Status.Total.Bytes, f.Status.Sources = false, 10, map[outcome.Source]web.Traffic{outcome.Tunnel: {Bytes: 9}}
+		},
 		"warn kind a problem": func(f *Facts) {
 			f.Status.Notices = []notice.Notice{{Kind: "kind", Problem: "a problem", Remedy: "a remedy"}}
 		},

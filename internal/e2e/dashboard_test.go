@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"path"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -38,8 +39,9 @@ func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
 			nodetest.Serve(w, r, body)
 		}
 	})
+	page.mindConsole()
 	page.do(chromedp.Navigate("http://" + n.Proxy + "/"))
-	page.shows("#start", "No request has come yet", "curl -ix "+n.Proxy, "kadcache setup")
+	page.shows("#start", "Ready for the first request", "curl -ix "+n.Proxy, "kadcache setup")
 	page.reads("#saved", "0 B")
 
 	const markup = `/<img/src=x/onerror=document.title='run'>`
@@ -49,8 +51,9 @@ func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
 	n.Get(o.URL + "/ours").Says("detail=memory")
 	n.Get(o.URL + "/ours").Says("detail=memory")
 	nodes[2].Get(o.URL + "/ours").Says("detail=peer")
-	_, answer := n.Raw("HEAD " + o.URL + markup + " HTTP/1.1\r\nHost: x\r\n\r\n")
-	nodetest.ReadHead(answer)
+	page.reads("#requests", "4")
+	n.Raw("HEAD " + o.URL + markup + " HTTP/1.1\r\nHost: x\r\n\r\n")
+	page.reads("#requests", "5")
 	n.Get(o.URL + "/private").Says("detail=private")
 	for selector, text := range map[string]string{
 		"#saved": "6 MB", "#saved-note": "70% of 8.5 MB served", "#requests": "6", "#requests-note": "50% from the cache",
@@ -66,7 +69,8 @@ func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
 	page.await(`document.documentElement.outerHTML.includes("/theirs") || document.getElementById("start").checkVisibility()`, "false")
 
 	page.do(chromedp.Navigate("about:blank"), chromedp.Navigate(ownersLink(t, n)))
-	page.shows("#recent", "/theirs", markup, "Not stored: the origin marks it private")
+	page.shows("#recent", "theirs", "Not stored: the origin marks it private")
+	page.await(`document.querySelectorAll("#recent button")[1].textContent.endsWith("`+markup+`")`, "true")
 	page.await(`[...document.querySelectorAll("#recent .source")].map(c => c.innerText).slice(2)`, "Memory,Memory,Origin,Peer")
 	page.await(`[document.title, location.hash, document.querySelectorAll("main img").length]`, "kadcache,,0")
 
@@ -80,8 +84,9 @@ func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
 	// By keyboard alone: read the chart, filter the list, ask why, and purge.
 	page.do(chromedp.Focus("#chart"), chromedp.KeyEvent(kb.ArrowLeft))
 	page.shows("#readout", "B/s")
+	page.picture("readout")
 	page.do(chromedp.Focus("#filter"), chromedp.KeyEvent("theirs\t\t\r"))
-	page.shows("#why", "Cached here and fresh", "Signed by "+nodes[1].Status().PeerID)
+	page.shows("#why", "Cached here and fresh", nodes[1].Status().PeerID[44:]+". Shared")
 	page.picture("why")
 	page.do(chromedp.KeyEvent("\t", chromedp.KeyModifiers(chromedp.ModifierShift)), chromedp.KeyEvent("\r"))
 	page.shows("#why", "Removed 1 copy (2.0 MB)")
@@ -98,6 +103,33 @@ func TestDashboardMatchesTheTrafficOfALiveSwarm(t *testing.T) {
 	n.kill()
 	page.reads("#state", "Not answering")
 	page.picture("down")
+}
+
+func TestDashboardShowsAProblemInFullOnlyToTheOwner(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("it needs /dev/full")
+	}
+	page, n := openTab(t), start(t, t.TempDir(), "--access-log", "/dev/full")
+	n.Get(file1000(t).URL)
+	page.do(chromedp.Navigate("http://" + n.Proxy + "/"))
+	page.shows("#notices", "1 problem", "kadcache doctor")
+	page.do(chromedp.Navigate(ownersLink(t, n)))
+	page.shows("#notices", "The access log is losing lines", "Free space")
+	page.picture("problem")
+	prints(t, kadcache(t, "status", "--data-dir", n.dir), "the access log is losing lines", "Remedy: free space")
+}
+
+func TestABrowserFollowsThePACFileAndGoesDirectWhenTheNodeIsDown(t *testing.T) {
+	// Offline, the node answers for itself, and passes on none of the browser's own requests.
+	n, o := start(t, t.TempDir(), "--offline"), nodetest.NewOrigin(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "direct") })
+	page := openTab(t, chromedp.Flag("no-proxy-server", false), chromedp.Flag("proxy-pac-url", "http://"+n.Proxy+"/proxy.pac"),
+		chromedp.Flag("host-resolver-rules", "MAP site.example 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+	site := strings.Replace(o.URL, "127.0.0.1", "site.example", 1)
+	page.do(chromedp.Navigate(site + "/first"))
+	page.shows("body", "this node is offline")
+	n.kill()
+	page.do(chromedp.Navigate(site + "/second"))
+	page.reads("body", "direct")
 }
 
 // TestDashboardPictures plays two minutes of a small lab's traffic, and saves

@@ -21,30 +21,36 @@ type tab struct {
 	ctx context.Context
 }
 
-// openTab fails the test on any error in the page's console, which includes all that its policy refuses.
-func openTab(t *testing.T) tab {
+func openTab(t *testing.T, more ...chromedp.ExecAllocatorOption) tab {
 	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(need(t, "chromium")), chromedp.NoSandbox,
 		chromedp.WSURLReadTimeout(nodetest.Patience), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
 	limited, stop := context.WithTimeout(context.Background(), 10*nodetest.Patience)
-	allocator, release := chromedp.NewExecAllocator(limited, options...)
+	allocator, release := chromedp.NewExecAllocator(limited, append(options, more...)...)
 	ctx, cancel := chromedp.NewContext(allocator)
-	var watcher sync.WaitGroup
-	t.Cleanup(func() { cancel(); release(); stop(); watcher.Wait() })
+	t.Cleanup(func() { cancel(); release(); stop() })
 	p := tab{t, ctx}
 	p.do(chromedp.EmulateViewport(1280, 800))
+	return p
+}
+
+// mindConsole fails the test on anything in the console, such as a script's error
+// or a request that the page's policy refuses, other than the node being down.
+func (p tab) mindConsole() {
+	ctx, cancel := context.WithCancel(p.ctx)
+	var watcher sync.WaitGroup
+	p.t.Cleanup(func() { cancel(); watcher.Wait() })
 	messages := chromedp.Console(ctx)
 	watcher.Go(func() {
 		for message, err := range messages {
 			if err != nil {
 				return
 			}
-			if text := fmt.Sprint(message); !strings.Contains(text, "ERR_CONNECTION") && !strings.Contains(text, "ERR_EMPTY_RESPONSE") {
-				t.Errorf("the page's console says: %s", text)
+			if text := fmt.Sprint(message); !strings.Contains(text, "Failed to load resource: net::") {
+				p.t.Errorf("the page's console says: %s", text)
 			}
 		}
 	})
-	return p
 }
 
 func (p tab) do(steps ...chromedp.Action[chromedp.Void]) {

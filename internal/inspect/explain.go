@@ -72,8 +72,10 @@ func Describe(r *outcome.Record) string {
 		return "Joined a download that was running"
 	case r.Saved() && r.Forward != "":
 		return "The origin confirmed the copy"
+	case r.Source == outcome.Peer:
+		return "The swarm had a fresh copy"
 	case r.Saved():
-		return "Fresh copy"
+		return "This node had a fresh copy"
 	case r.Stored && r.Reason != "":
 		return "Stored, not shared: " + because
 	case r.Reason != "":
@@ -153,7 +155,7 @@ func (c *Copy) reach() string {
 // Span writes a number of seconds in its two largest units.
 func Span(seconds float64) string {
 	switch s := int64(seconds); {
-	case s < 10 && seconds != float64(s):
+	case s < 10 && seconds-float64(s) >= 0.05:
 		return fmt.Sprintf("%.1f s", seconds)
 	case s < 60:
 		return fmt.Sprintf("%d s", s)

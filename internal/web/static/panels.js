@@ -16,7 +16,10 @@ export const notice = (problem, ...remedy) => el("div", {class: "card notice"}, 
 export function showStatus(s, extraNotices) {
   put("state", s.settings.offline ? "Offline mode" : s.settings.proxy ? "Running" : "Storage node");
   put("about", `${location.host} · up ${span(s.uptime_seconds).replace(/ min .*/, " min")} · ${s.version}`);
-  $("start").hidden = s.total.requests > 0 || !s.settings.proxy;
+  const used = s.total.requests > 0 || s.transfers > 0;
+  $("start").hidden = used || !s.settings.proxy;
+  $("traffic").hidden = !used;
+  $("tunnels").hidden = s.settings.https || 2 * s.sources.tunnel.bytes <= s.total.bytes;
   $("start-invite").hidden = !s.settings.p2p || s.peers > 0;
   put("try", `curl -ix ${location.host} http://example.org/`);
   fill("notices", [...extraNotices, ...notices(s)]);
@@ -46,7 +49,7 @@ function showTiles(s) {
   put("saved", bytes(s.saved.bytes));
   put("saved-note", s.total.bytes ? `${percent(s.saved.bytes, s.total.bytes)} of ${bytes(s.total.bytes)} served` : "Nothing served yet");
   put("time", span(s.saved_seconds));
-  put("time-note", s.origin_speed ? `Estimate, origins at ${bytes(s.origin_speed)}/s` : "Estimate, from waits alone");
+  put("time-note", s.origin_speed ? `Estimated at ${bytes(s.origin_speed)}/s` : "An estimate");
   put("requests", count(s.total.requests));
   const failed = s.sources.error.requests ? `, ${count(s.sources.error.requests)} failed` : "";
   put("requests-note", s.total.requests ? `${percent(s.saved.requests, s.total.requests)} from the cache${failed}` : "None yet");
@@ -60,11 +63,8 @@ function whyAlone(s) {
   return ["No peers seen. To add a machine, run ", code("kadcache invite"), " here."];
 }
 
-// hostOf shortens a multiaddr to HOST:PORT.
-function hostOf(addr) {
-  const [, family, host, , port] = addr.split("/");
-  return !port ? addr : family === "ip6" ? `[${host}]:${port}` : `${host}:${port}`;
-}
+// hostOf leaves out a multiaddr's port, which is a random one if the peer dialled.
+const hostOf = addr => addr.split("/")[2] ?? addr;
 
 function showPeers(s) {
   put("peer-count", s.peers || "");
@@ -122,6 +122,7 @@ export function showRecent(requests, all) {
   $("recent-table").hidden = !matching.length;
   $("no-recent").hidden = requests === null || matching.length > 0;
   put("no-recent", requests?.length ? "No recent request matches." : "Each request will be listed here, with where its answer came from and why.");
+  $("hint").hidden = !matching.length;
   $("more").hidden = matching.length <= shownAtFirst;
   put("more", all ? "Show fewer" : `Show all ${matching.length}`);
   fill("recent", matching.slice(0, all ? undefined : shownAtFirst).map(requestRow));
@@ -130,21 +131,24 @@ export function showRecent(requests, all) {
 function requestRow(r) {
   const cell = (kind, ...content) => el("td", {class: kind}, ...content);
   const url = r.method === "CONNECT" ? `https://${r.url}/` : r.url;
-  const method = r.method === "GET" ? "" : el("span", {class: "muted"}, `${r.method} `);
+  // The folders give way first, so that the file's name stays in view.
+  const shown = noScheme(r.url), cut = shown.split("?")[0].lastIndexOf("/", shown.length - 2) + 1;
+  const folders = el("span", {class: "clip muted"}, r.method === "GET" ? "" : `${r.method}\u00a0`, shown.slice(0, cut));
   return el("tr", {},
     cell("time", clock(r.time)), cell("source", dot(r.source)),
-    cell("target", el("button", {type: "button", class: "clip", value: url, title: r.url}, method, noScheme(r.url))),
+    cell("target", el("button", {type: "button", value: url, title: r.url}, folders, el("span", {class: "clip"}, shown.slice(cut)))),
     cell("reason", clip(r.explanation)), cell(`status number${r.status >= 400 ? " danger" : ""}`, r.status || "–"),
     cell("size number", bytes(r.bytes)), cell("took number", took(r.seconds)));
 }
 
 export function showWhy(why) {
   const part = (title, text) => [el("h3", {}, title), el("p", {class: "muted"}, text)];
+  const summary = c => c.summary.replace(c.signer, shortID(c.signer));
   fill("why-body", [
     el("p", {class: "verdict"}, why.verdict),
     ...why.last ? part(`Last request, at ${clock(why.last.time)}`, `${why.last.explanation}.`) : [],
-    ...why.here.flatMap(c => part("On this node", c.summary)),
-    ...why.at_peers.flatMap(c => part(c.holder === "sealed copy" ? "Sealed, at a peer that cannot read it" : `At ${shortID(c.holder)}`, c.summary)),
+    ...why.here.flatMap(c => part("On this node", summary(c))),
+    ...why.at_peers.flatMap(c => part(c.holder === "sealed copy" ? "Sealed, at a peer that cannot read it" : `At peer ${shortID(c.holder)}`, summary(c))),
   ]);
   $("purge").hidden = !why.here.length && !why.at_peers.length;
 }
