@@ -21,6 +21,8 @@ import (
 func scenarios() map[string]func(*lab) {
 	return map[string]func(*lab){
 		"crowd": crowd, "takeover": takeover, "huge": huge, "many": many, "morning": morning,
+		"speed": speed, "hits": hits, "latency": latency, "requests": requests, "peer": peerRate, "disk": disk,
+		"through": through, "cold": cold, "page": page, "memory": memory,
 	}
 }
 

@@ -3,6 +3,8 @@ package main
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -13,6 +15,7 @@ import (
 	"net/url"
 	"path"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -49,7 +52,8 @@ func (c content) ReadAt(p []byte, offset int64) (n int, _ error) {
 	return n, nil
 }
 
-// origin serves content through one uplink. A query is its Cache-Control.
+// origin serves content through one uplink. A query is its Cache-Control, and
+// a path under /digest/ gets a Repr-Digest.
 type origin struct {
 	url      string
 	uplink   *rate.Limiter // nil for no limit
@@ -83,9 +87,26 @@ func (o *origin) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if w.Header().Set("Cache-Control", "max-age=86400"); r.URL.RawQuery != "" {
 		w.Header().Set("Cache-Control", r.URL.RawQuery)
 	}
+	if strings.HasPrefix(r.URL.Path, "/digest/") {
+		sum := sha256.New()
+		_, _ = io.Copy(sum, io.NewSectionReader(c, 0, c.size))
+		w.Header().Set("Repr-Digest", "sha-256=:"+base64.StdEncoding.EncodeToString(sum.Sum(nil))+":")
+	}
 	w.Header().Set("Content-Type", "application/octet-stream")
 	w.Header().Set("Etag", fmt.Sprintf(`"%x"`, c.shift))
-	http.ServeContent(metered{w, r.Context(), o}, r, "", time.Unix(1e9, 0), io.NewSectionReader(c, 0, c.size))
+	w = metered{w, r.Context(), o}
+	if r.Header["Range"] != nil || r.Header["If-None-Match"] != nil || o.uplink != nil {
+		http.ServeContent(w, r, "", time.Time{}, io.NewSectionReader(c, 0, c.size))
+		return
+	}
+	// Without copies the origin leaves the cores to what is being measured.
+	w.Header().Set("Content-Length", strconv.FormatInt(c.size, 10))
+	for offset := int64(0); offset < c.size; {
+		n, err := w.Write(c.at(offset, int(min(c.size-offset, mib))))
+		if offset += int64(n); err != nil {
+			return
+		}
+	}
 }
 
 type metered struct {

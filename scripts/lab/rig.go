@@ -9,9 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -44,11 +42,14 @@ func newLab(ctx context.Context) *lab {
 }
 
 // clear stops and removes all that has been started so far.
-func (l *lab) clear() {
-	for _, cleanup := range slices.Backward(l.cleanups) {
+func (l *lab) clear() { l.clearSince(0) }
+
+// clearSince does so for what was started when there were that many cleanups.
+func (l *lab) clearSince(mark int) {
+	for _, cleanup := range slices.Backward(l.cleanups[mark:]) {
 		cleanup()
 	}
-	l.cleanups = nil
+	l.cleanups = l.cleanups[:mark]
 }
 
 func (l *lab) close() {
@@ -151,7 +152,7 @@ func (c *client) status() (status web.Status) {
 // peakMemory returns the process's highest resident size so far, in MiB. It needs Linux.
 func (p *process) peakMemory() float64 {
 	text := get(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
-	return get(strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(text)[1]), 64)) / 1024
+	return figure(string(text), `VmHWM:\s*(\d+)`) / 1024
 }
 
 // each runs a function for 0 to n-1 at once, and fails if one does.

@@ -5,14 +5,19 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"math/rand/v2"
+	"net/http"
+	"slices"
 	"strings"
 	"time"
 )
 
 // tools are the parts that the labs in network namespaces run on their hosts.
 func tools() map[string]func(context.Context, []string) bool {
-	return map[string]func(context.Context, []string) bool{"origin": originTool, "load": loadTool, "get": getTool}
+	return map[string]func(context.Context, []string) bool{
+		"origin": originTool, "load": loadTool, "get": getTool, "stock": stockTool, "first-byte": firstByteTool,
+	}
 }
 
 // originTool serves until it is stopped, then prints what it sent.
@@ -37,6 +42,33 @@ func getTool(ctx context.Context, urls []string) bool {
 	}
 	return true
 }
+
+// firstByteTool takes an origin's URL and two proxies, and prints by how many
+// milliseconds the first proxy's median first byte of a miss is later than the second's.
+func firstByteTool(ctx context.Context, args []string) bool {
+	o, clients := origin{url: args[0] + "/digest"}, []*client{newClient(ctx, args[1]), newClient(ctx, args[2])}
+	for _, size := range []int64{20_000, 2 * mib} {
+		var times [2][]float64
+		for i := range 200 {
+			request := get(http.NewRequestWithContext(ctx, http.MethodGet, o.file(size), nil))
+			var body io.ReadCloser
+			times[i%2] = append(times[i%2], 1000*timed(func() {
+				body = get(clients[i%2].transport.RoundTrip(request)).Body
+				get(body.Read(make([]byte, 1)))
+			}))
+			get(io.Copy(io.Discard, body))
+			must(body.Close())
+		}
+		a, b := median(times[0]), median(times[1])
+		fmt.Printf("%d bytes: first byte after %.2f ms and %.2f ms, a difference of %.2f ms\n", size, a, b, a-b)
+		if a-b > 5 {
+			return false
+		}
+	}
+	return true
+}
+
+func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
 // loadTool asks the node on its host for popular and rare files until it is
 // stopped, then prints its counts. The files change over time, as the web's do.

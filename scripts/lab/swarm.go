@@ -1,0 +1,109 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os/exec"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/kadcache/kadcache/internal/swarmkey"
+	"github.com/kadcache/kadcache/node"
+)
+
+// pause lets a request's after-work, in either product, end before the next is timed.
+func pause() { time.Sleep(3 * time.Millisecond) }
+
+// flushDisk keeps one measurement's dirty pages out of the next.
+func flushDisk() { _ = exec.Command("sync").Run() }
+
+// requests counts, at the receivers, what misses cost swarms of several sizes in this process.
+func requests(l *lab) {
+	o := l.origin(0)
+	for _, c := range []struct{ size, limit int }{{4, 3}, {16, 3}, {36, 3}, {200, 6}} {
+		nodes, stop := l.inProcess(c.size)
+		quiet := func() (total int64) {
+			for last := int64(-1); total != last; {
+				time.Sleep(2 * time.Second)
+				last, total = total, 0
+				for _, n := range nodes {
+					total += n.status().PeerRequests
+				}
+			}
+			return total
+		}
+		before, misses := quiet(), 2000
+		for i := range misses {
+			must(nodes[i%len(nodes)].fetchAll(o.file(2000)))
+		}
+		l.atMost(fmt.Sprintf("peer requests for each miss, %d nodes", c.size), float64(quiet()-before)/float64(misses), float64(c.limit))
+		stop()
+	}
+}
+
+func (l *lab) inProcess(size int) (nodes []*client, stop func()) {
+	ctx, cancel := context.WithCancel(l.ctx)
+	var running sync.WaitGroup
+	config := node.DefaultConfig()
+	config.Listen, config.P2PListen, config.NoMDNS = "127.0.0.1:0", []string{"/ip4/127.0.0.1/tcp/0"}, true
+	config.SwarmKey, config.DiskSize = l.swarmKey(), 0
+	for i := range size {
+		config.DataDir = l.dir()
+		n := get(node.New(config))
+		running.Go(func() { _ = n.Run(ctx) })
+		if nodes = append(nodes, newClient(ctx, n.Addr())); i == 0 {
+			config.Bootstrap = n.P2PAddrs()
+		}
+	}
+	return nodes, func() { cancel(); running.Wait() }
+}
+
+// peerRate sets a whole transfer, from one node's disk to another's and to its
+// client, against bytes that are only sent over libp2p and thrown away.
+func peerRate(l *lab) {
+	o, bare := l.origin(0), l.bareStream()
+	figures := interleave(func() float64 {
+		defer l.clearSince(len(l.cleanups))
+		nodes, file := l.swarm(2), o.file(gib)
+		must(nodes[0].fetchAll(file))
+		flushDisk()
+		asked, speed := o.requests.Load(), megabytes(nodes[1].client, file)
+		if o.requests.Load() != asked {
+			must(fmt.Errorf("the file did not come from the peer"))
+		}
+		return speed
+	}, func() float64 { return gib / 1e6 / timed(bare) })
+	l.compare("1 GiB from a peer / bare libp2p stream", "MB/s", figures[0], figures[1], 0.6)
+}
+
+// bareStream returns a function that sends 1 GiB between two stock hosts with a swarm key.
+func (l *lab) bareStream() func() {
+	key := swarmkey.Generate()
+	var hosts [2]host.Host
+	for i := range hosts {
+		hosts[i] = get(libp2p.New(libp2p.PrivateNetwork(key[:]), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.DisableMetrics()))
+		l.cleanups = append(l.cleanups, func() { _ = hosts[i].Close() })
+	}
+	hosts[0].SetStreamHandler("/bare", func(stream network.Stream) {
+		defer stream.Close()
+		for range gib / mib * 4 {
+			if _, err := stream.Write(noise()[:mib/4]); err != nil {
+				return
+			}
+		}
+	})
+	must(hosts[1].Connect(l.ctx, peer.AddrInfo{ID: hosts[0].ID(), Addrs: hosts[0].Addrs()}))
+	return func() {
+		stream, buffer := get(hosts[1].NewStream(l.ctx, hosts[0].ID(), "/bare")), make([]byte, mib/4)
+		defer stream.Close()
+		for range gib / len(buffer) {
+			get(io.ReadFull(stream, buffer))
+		}
+	}
+}
