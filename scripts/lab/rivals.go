@@ -31,7 +31,6 @@ pinger_enable off
 netdb_filename none
 digest_generation off
 dns_nameservers 127.0.0.1
-udp_incoming_address 127.0.0.1
 icp_access allow localhost
 log_icp_queries off
 minimum_direct_hops 0
@@ -83,12 +82,13 @@ func (l *lab) squids(count int) (squids []*process) {
 	for i := range ports {
 		ports[i] = freePort()
 	}
-	for _, port := range ports {
+	// Squid ignores ICP from its own address, so each has another loopback address.
+	for i, port := range ports {
 		_, config := l.rivalDir(func(dir string) string {
-			text := fmt.Sprintf(squidConfig+"icp_port %[1]d\n", port, dir)
-			for _, other := range ports {
+			text := fmt.Sprintf(squidConfig+"icp_port %[1]d\nudp_incoming_address 127.0.1.%[3]d\nhttp_port 127.0.1.%[3]d:%[1]d\n", port, dir, i+1)
+			for j, other := range ports {
 				if other != port {
-					text += fmt.Sprintf("cache_peer 127.0.0.1 sibling %[1]d %[1]d name=s%[1]d no-digest no-netdb-exchange\n", other)
+					text += fmt.Sprintf("cache_peer 127.0.1.%d sibling %[2]d %[2]d no-digest no-netdb-exchange\n", j+1, other)
 				}
 			}
 			return text
