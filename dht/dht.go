@@ -19,6 +19,7 @@ import (
 	"github.com/kadcache/kadcache/dht/internal/mesh"
 	"github.com/kadcache/kadcache/dht/internal/wire"
 	"github.com/kadcache/kadcache/internal/clock"
+	"github.com/kadcache/kadcache/internal/notice"
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/internal/peerid"
 	"github.com/kadcache/kadcache/internal/swarm"
@@ -43,12 +44,14 @@ type Config struct {
 	Bootstrap   []string
 	KnownNodes  string
 	MDNS        bool
+	Chord       bool // in place of Kademlia, in a private swarm
 	UploadLimit int64
 	Banned      []string
 	Public      *swarm.Public // nil for a private swarm
 	Store       shelf
 	Clock       *clock.Clock
 	Log         *slog.Logger
+	Notices     *notice.Board
 }
 
 // membership is the set of peers that a node is connected to.

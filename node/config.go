@@ -26,6 +26,9 @@ type Config struct {
 
 	// P2PListen holds multiaddrs; empty means TCP 4128 on all interfaces.
 	P2PListen []string
+	// P2PNetwork is how a private swarm names a key's homes: "kademlia" or
+	// "chord". Empty means "kademlia". All members must use the same.
+	P2PNetwork string
 	// SwarmKey names a swarm.key file. Empty means the one in DataDir, made if need be.
 	SwarmKey string
 	// Join is an invite, whose swarm becomes that of DataDir.
@@ -98,6 +101,10 @@ func (c *Config) check() error {
 		return errors.New("--public cannot go with --join, --swarm-key or --no-p2p; a node is on one network")
 	case !c.Public && (c.Reachable || c.Vouch || len(c.Trust) > 0):
 		return errors.New("--reachable, --trust and --vouch are for the public network; add --public, or drop them")
+	case c.P2PNetwork != "" && c.P2PNetwork != "kademlia" && c.P2PNetwork != "chord":
+		return fmt.Errorf("--p2p-network %q is unknown; give kademlia or chord", c.P2PNetwork)
+	case c.Public && c.P2PNetwork == "chord":
+		return errors.New("--p2p-network chord is for private swarms; drop it, or drop --public")
 	case c.NoP2P && c.NoProxy:
 		return errors.New("--no-p2p with --no-proxy leaves nothing to do; drop one")
 	case c.NoP2P && (c.Join != "" || c.Spawn > 0):

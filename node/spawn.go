@@ -20,7 +20,7 @@ func (n *Node) spawn() error {
 		config := Config{
 			Listen: "127.0.0.1:0", DataDir: n.dir.Path("spawn", strconv.Itoa(i)),
 			P2PListen: anyPort(c.P2PListen), SwarmKey: cmp.Or(c.SwarmKey, n.dir.Path("swarm.key")),
-			Bootstrap: addrs, NoMDNS: true, NoProxy: true, NoMem: c.NoMem,
+			Bootstrap: addrs, NoMDNS: true, NoProxy: true, NoMem: c.NoMem, P2PNetwork: c.P2PNetwork,
 			MemSize: share(c.MemSize), DiskSize: share(c.DiskSize), UploadLimit: share(c.UploadLimit),
 			MemAlgo: c.MemAlgo, DiskAlgo: c.DiskAlgo, Objective: c.Objective,
 			Logger: n.log.With("spawned", i), wall: c.wall,

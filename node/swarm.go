@@ -21,6 +21,7 @@ func (n *Node) openSwarm() (err error) {
 	config := dht.Config{
 		Dir: c.DataDir, Identity: n.identity, Listen: c.P2PListen, Bootstrap: c.Bootstrap, KnownNodes: c.KnownNodes,
 		MDNS: !c.NoMDNS, UploadLimit: c.UploadLimit, Banned: n.bans.Peers, Store: n.store, Clock: n.clock, Log: n.log,
+		Chord: c.P2PNetwork == "chord", Notices: n.notices,
 	}
 	if c.Public {
 		n.choosePublic(&config)

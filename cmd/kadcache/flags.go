@@ -42,6 +42,7 @@ func defineSwarm(flags *pflag.FlagSet, c *node.Config) {
 	flags.StringSliceVar(&c.Bootstrap, "bootstrap", nil, "meet the swarm at `ADDR`: a multiaddr, HOST:PORT or none")
 	flags.StringVar(&c.KnownNodes, "known-nodes", "", "read such addresses from `FILE`, one a line")
 	flags.StringSliceVar(&c.P2PListen, "p2p-listen", nil, "listen for peers on `MULTIADDR` (default TCP 4128 on all interfaces)")
+	flags.StringVar(&c.P2PNetwork, "p2p-network", "", "find objects in a private swarm by this `NETWORK`: kademlia (default) or chord")
 	flags.Var((*units.Rate)(&c.UploadLimit), "upload-limit", "send peers at most this much, like 2MB/s (default no limit, or 2MB/s with --public)")
 	flags.BoolVar(&c.Public, "public", false, "join the public network in place of a private swarm")
 	flags.BoolVar(&c.Reachable, "reachable", false, "with --public: others can dial the --p2p-listen addresses, so serve the DHT")
