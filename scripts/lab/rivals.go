@@ -19,7 +19,8 @@ visible_hostname squid%[1]d
 pid_filename none
 access_log none
 cache_log /dev/null
-http_access allow localhost
+acl loopback src 127.0.0.0/8
+http_access allow loopback
 cache_mem 256 MB
 maximum_object_size_in_memory 8 MB
 maximum_object_size 4 GB
@@ -31,7 +32,7 @@ pinger_enable off
 netdb_filename none
 digest_generation off
 dns_nameservers 127.0.0.1
-icp_access allow localhost
+icp_access allow loopback
 log_icp_queries off
 minimum_direct_hops 0
 minimum_direct_rtt 0

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 )
 
 const (
@@ -83,6 +84,13 @@ func hits(l *lab) {
 func latency(l *lab) {
 	const size, each = 16, 160
 	o, groups := l.origin(0), [][]*process{l.swarm(size), l.squids(size)}
+	// A Squid takes the siblings that started after it for dead until it has probed them again.
+	for range 3 {
+		for _, p := range slices.Concat(groups...) {
+			must(p.fetchAll(o.file(20_000)))
+		}
+		time.Sleep(time.Second)
+	}
 	var peerHits [2][]float64
 	measure := func(g int) func() float64 {
 		return func() float64 {
