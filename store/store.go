@@ -69,12 +69,12 @@ func Open(cfg Config) (*Store, error) {
 	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
 	s := &Store{cfg: cfg, seed: maphash.MakeSeed(), entries: map[uint32]*entry{}}
 	var err error
-	bounds := policy.Config{Bytes: cfg.MemSize, Entries: cfg.MemEntries, Objective: cfg.Objective, Pinned: s.pinned}
+	bounds := policy.Config{Bytes: cfg.MemSize, Entries: cfg.MemEntries, Objective: cfg.Objective, Spare: cfg.MemSize / 32, Pinned: s.pinned}
 	if s.tiers[object.Memory].Cache, err = policy.New(cfg.MemAlgo, bounds); err != nil {
 		return nil, fmt.Errorf("memory tier: %w", err)
 	}
-	bounds.Bytes, bounds.Entries = s.diskCapacity(), 0
-	if s.tiers[object.Disk].Cache, err = policy.New(cfg.DiskAlgo, bounds); err != nil {
+	bounds.Bytes, bounds.Entries, bounds.Spare = s.diskCapacity(), 0, 0
+	if s.tiers[object.Disk].Cache, err = policy.New(cmp.Or(cfg.DiskAlgo, policy.DiskDefault), bounds); err != nil {
 		return nil, fmt.Errorf("disk tier: %w", err)
 	}
 	if cfg.DiskSize > 0 {

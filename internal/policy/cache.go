@@ -17,7 +17,10 @@ type Cache struct {
 
 	chosen  []*node
 	victims []uint64
+	spare   *node // the latest to leave, so that a full cache seldom allocates
 }
+
+func newCache(cfg Config) *Cache { return &Cache{cfg: cfg, nodes: map[uint64]*node{}} }
 
 // Bytes returns the sum of the items' sizes.
 func (c *Cache) Bytes() int64 { return c.bytes }
@@ -52,14 +55,49 @@ func (c *Cache) Hit(key uint64, now time.Time) bool {
 // An item of the same key leaves in either case.
 func (c *Cache) Admit(item Item, now time.Time) (victims []uint64, ok bool) {
 	c.Remove(item.Key)
+	return c.admit(item, now)
+}
+
+func (c *Cache) admit(item Item, now time.Time) (victims []uint64, ok bool) {
 	at := c.tick(now)
-	n := &node{Item: item, added: at, used: at, uses: 1}
-	if item.Size > c.cfg.Bytes || !c.choose(item.Size, 1, nil) || !c.policy.admits(n, c.chosen) {
+	if item.Size > c.cfg.Bytes {
 		return nil, false
 	}
+	if c.spare == nil {
+		c.spare = new(node)
+	}
+	n := c.spare
+	*n = node{Item: item, added: at, used: at, uses: 1}
+	c.policy.offered(n)
+	if !c.worthwhile(n) || !c.choose(item.Size, 1, nil) {
+		return nil, false
+	}
+	c.spare = nil
 	victims = c.evict()
 	c.add(n)
 	return victims, true
+}
+
+// worthwhile asks a selective policy about the victims of an item's whole
+// size, since a download starts small and nothing refuses its growth.
+func (c *Cache) worthwhile(n *node) bool {
+	s, ok := c.policy.(selective)
+	if !ok {
+		return true
+	}
+	bytes, entries := c.excess(max(n.Size, min(n.Whole, c.cfg.Bytes)), 1)
+	for c.policy.rewind(); bytes > 0 || entries > 0; {
+		victim := c.nextVictim(nil)
+		if victim == nil {
+			break // pins may be gone by the time that the rest has come
+		}
+		if !s.displaces(n, victim) {
+			s.refused(n)
+			return false
+		}
+		bytes, entries = bytes-victim.Size, entries-1
+	}
+	return true
 }
 
 // Resize makes room for an item's new size, or refuses and changes nothing.
@@ -112,31 +150,37 @@ func (c *Cache) Restore(item Item, h History) {
 	c.add(&node{Item: item, added: h.Added, used: h.Used, uses: h.Uses})
 }
 
-// choose fills c.chosen with the victims that make room for so many more bytes
-// and entries, and reports whether they are enough.
-func (c *Cache) choose(bytes int64, entries int, spare *node) bool {
-	c.chosen = c.chosen[:0]
-	overBytes, overEntries := c.bytes+bytes-c.cfg.Bytes, 0
-	if c.cfg.Entries > 0 {
-		overEntries = len(c.nodes) + entries - c.cfg.Entries
+// excess returns how far so many more bytes and entries would go past the bounds.
+func (c *Cache) excess(bytes int64, entries int) (int64, int) {
+	if c.cfg.Entries == 0 {
+		return c.bytes + bytes - c.cfg.Bytes, 0
 	}
-	if overBytes <= 0 && overEntries <= 0 {
-		return true
-	}
-	return c.cover(overBytes, overEntries, spare)
+	return c.bytes + bytes - c.cfg.Bytes, len(c.nodes) + entries - c.cfg.Entries
 }
 
-func (c *Cache) cover(bytes int64, entries int, spare *node) bool {
-	for n := range c.policy.candidates() {
-		if n == spare || c.cfg.Pinned != nil && c.cfg.Pinned(n.Key) {
-			continue
+// choose fills c.chosen with the victims that make room for so many more bytes
+// and entries, and reports whether they are enough.
+func (c *Cache) choose(bytes int64, entries int, except *node) bool {
+	c.chosen = c.chosen[:0]
+	bytes, entries = c.excess(bytes, entries)
+	for c.policy.rewind(); bytes > 0 || entries > 0; {
+		n := c.nextVictim(except)
+		if n == nil {
+			return false
 		}
 		c.chosen = append(c.chosen, n)
-		if bytes -= n.Size; bytes <= 0 && len(c.chosen) >= entries {
-			return true
+		bytes, entries = bytes-n.Size, entries-1
+	}
+	return true
+}
+
+func (c *Cache) nextVictim(except *node) *node {
+	for {
+		n := c.policy.next()
+		if n == nil || n != except && (c.cfg.Pinned == nil || !c.cfg.Pinned(n.Key)) {
+			return n
 		}
 	}
-	return false
 }
 
 func (c *Cache) evict() []uint64 {
@@ -159,4 +203,5 @@ func (c *Cache) remove(n *node, evicted bool) {
 	delete(c.nodes, n.Key)
 	c.bytes -= n.Size
 	c.policy.remove(n, evicted)
+	c.spare = n
 }

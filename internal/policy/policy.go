@@ -3,8 +3,8 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
-	"iter"
 	"slices"
 	"strings"
 	"time"
@@ -30,50 +30,100 @@ type Config struct {
 	Entries int // 0 for no bound
 	// Objective is what an adaptive policy aims for: hits (the default), bytes or latency.
 	Objective string
+	// Spare is about the most memory that a policy may spend on items that are
+	// not held. With 0, or more than it needs, that stays under 4 MiB.
+	Spare int64
 	// Pinned reports the items that must not be evicted now. It may be nil.
 	Pinned func(key uint64) bool
 }
 
+// The policies that the tiers use when none is named. docs/policies.md gives the reasons.
+const (
+	MemoryDefault = "auto"
+	DiskDefault   = "lru"
+)
+
 // policy is one replacement algorithm. Cache does the accounting, and brings a
 // node's History up to date before it calls.
 type policy interface {
+	// offered shows every new item that could fit, before any victim is chosen.
+	offered(n *node)
 	add(n *node)
 	hit(n *node)
 	resized(n *node, was int64)
 	remove(n *node, evicted bool)
-	// candidates yields the nodes, first to go first. The caller may evict none of them.
-	candidates() iter.Seq[*node]
-	// admits says whether n is worth its victims. It sees every item that is
-	// offered and could fit; victims is empty while there is room.
-	admits(n *node, victims []*node) bool
+	// rewind starts a walk through the nodes, first to go first, and next
+	// continues it until it returns nil. The caller may evict none of them.
+	rewind()
+	next() *node
+}
+
+// selective is a policy that may refuse an item when the cache is full.
+type selective interface {
+	// displaces says whether the item last offered is worth more than a victim.
+	displaces(n, victim *node) bool
+	refused(n *node)
 }
 
 type node struct {
 	Item
 	added, used int64
 	uses        uint32
-	position    int32 // for the policy's use
+
+	// The rest is for the policy's use, and starts at zero.
+	position   int32
+	prev, next *node
+	stamp      int64
+	value      float32
 }
 
+// size returns what an item is judged by: a download is as large as it will become.
+func (n *node) size() int64 { return max(n.Size, n.Whole, 1) }
+
+// A benefit is what one hit on an item saves, for each byte that the item takes.
+type benefit func(n *node) float64
+
+func hitsPerByte(n *node) float64 { return 1 / float64(n.size()) }
+func bytesPerByte(*node) float64  { return 1 }
+
+// minCost is a floor, because logs round a quick fetch to zero.
+const minCost = time.Millisecond
+
+func timePerByte(n *node) float64 { return max(n.Cost, minCost).Seconds() / float64(n.size()) }
+
 // Names returns the names that New accepts.
-func Names() []string { return []string{"fifo", "lru", "lfu"} }
+func Names() []string {
+	return []string{"fifo", "lru", "lfu", "gds1", "gdslat", "gdsf", "csp", "s3fifo", "auto"}
+}
 
 // Objectives returns the values of Config.Objective.
 func Objectives() []string { return []string{"hits", "bytes", "latency"} }
 
-// New returns an empty cache run by the named policy, or by LRU if name is empty.
+// New returns an empty cache run by the named policy, or by MemoryDefault if name is empty.
 func New(name string, cfg Config) (*Cache, error) {
 	if cfg.Objective != "" && !slices.Contains(Objectives(), cfg.Objective) {
 		return nil, fmt.Errorf("%q is not an objective; use one of %s", cfg.Objective, strings.Join(Objectives(), ", "))
 	}
-	c := &Cache{cfg: cfg, nodes: map[uint64]*node{}}
-	switch name {
+	c := newCache(cfg)
+	switch cmp.Or(name, MemoryDefault) {
 	case "fifo":
-		c.policy = newRanking(func(a, b *node) bool { return a.added < b.added })
-	case "lru", "":
-		c.policy = newRanking(func(a, b *node) bool { return a.used < b.used })
+		c.policy = &fifo{}
+	case "lru":
+		c.policy = &lru{}
 	case "lfu":
-		c.policy = newRanking(func(a, b *node) bool { return a.uses < b.uses || a.uses == b.uses && a.added < b.added })
+		c.policy = &lfu{}
+	case "gds1":
+		c.policy = &greedyDual{benefit: hitsPerByte}
+	case "gdslat":
+		c.policy = &greedyDual{benefit: timePerByte}
+	case "gdsf":
+		c.policy = &greedyDual{benefit: hitsPerByte, frequency: true}
+	case "csp":
+		c.policy = &csp{cache: c}
+	case "s3fifo":
+		c.policy = &s3fifo{cache: c}
+	case "auto":
+		c.policy = newAuto(c)
 	default:
 		return nil, fmt.Errorf("%q is not a replacement policy; use one of %s", name, strings.Join(Names(), ", "))
 	}

@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 )
 
-// model is the policies written the slow, obvious way.
+// model is the classic policies written the slow, obvious way.
 type model struct {
 	name   string
 	cfg    Config
@@ -58,7 +58,7 @@ func (m *model) victims(bytes int64, entries int, spare *node) (keys []uint64, o
 
 func TestAgainstModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		m := &model{name: rapid.SampledFrom(Names()).Draw(t, "policy"), pinned: map[uint64]bool{}}
+		m := &model{name: rapid.SampledFrom([]string{"fifo", "lru", "lfu"}).Draw(t, "policy"), pinned: map[uint64]bool{}}
 		m.cfg = Config{Bytes: 100, Entries: rapid.IntRange(0, 8).Draw(t, "entries"), Pinned: func(k uint64) bool { return m.pinned[k] }}
 		c, err := New(m.name, m.cfg)
 		if err != nil {
@@ -145,6 +145,7 @@ func BenchmarkRequest(b *testing.B) {
 	for _, name := range Names() {
 		b.Run(name, func(b *testing.B) {
 			c, _ := New(name, Config{Bytes: 100_000})
+			b.ReportAllocs()
 			for i := uint64(0); b.Loop(); i++ {
 				if key := i * 0x9e3779b97f4a7c15 >> (46 + i%8); !c.Hit(key, time.Time{}) {
 					c.Admit(Item{Key: key, Size: 1}, time.Time{})

@@ -1,73 +1,115 @@
 package policy
 
-import (
-	"container/heap"
-	"iter"
-)
+// ranked is a node's place in an order: the lowest rank goes first, then the lowest tie.
+type ranked struct {
+	rank float64
+	tie  int64
+	node *node
+}
 
-// ranking is any policy that admits everything and evicts in a total order.
+func (a ranked) before(b ranked) bool { return a.rank < b.rank || a.rank == b.rank && a.tie < b.tie }
+
+// ranking is a binary heap that can be walked in order. It holds ranks beside
+// the pointers, which container/heap could not do without allocating.
 type ranking struct {
-	all      nodeHeap
-	frontier nodeHeap // scratch for candidates
+	heap []ranked // node.position is the index
+
+	// A walk's next node is always a child of one that it has passed.
+	frontier []int32 // a heap of indexes
+	passed   int32   // the latest index given out, or -1
 }
 
-func newRanking(before func(a, b *node) bool) *ranking {
-	return &ranking{all: nodeHeap{before: before, owner: true}, frontier: nodeHeap{before: before}}
+func (r *ranking) rankOf(n *node) float64 { return r.heap[n.position].rank }
+
+func (r *ranking) insert(n *node, rank float64, tie int64) {
+	r.heap = append(r.heap, ranked{})
+	r.settle(len(r.heap)-1, ranked{rank, tie, n})
 }
 
-func (r *ranking) add(n *node)                { heap.Push(&r.all, n) }
-func (r *ranking) hit(n *node)                { heap.Fix(&r.all, int(n.position)) }
-func (r *ranking) resized(n *node, _ int64)   { heap.Fix(&r.all, int(n.position)) }
-func (r *ranking) remove(n *node, _ bool)     { heap.Remove(&r.all, int(n.position)) }
-func (r *ranking) admits(*node, []*node) bool { return true }
+func (r *ranking) move(n *node, rank float64, tie int64) {
+	r.settle(int(n.position), ranked{rank, tie, n})
+}
 
-// candidates walks the heap in order without changing it: the next node is
-// always a child of one already yielded.
-func (r *ranking) candidates() iter.Seq[*node] {
-	return func(yield func(*node) bool) {
-		nodes := r.all.nodes
-		r.frontier.nodes = append(r.frontier.nodes[:0], nodes[:min(1, len(nodes))]...)
-		for r.frontier.Len() > 0 {
-			n := heap.Pop(&r.frontier).(*node)
-			if !yield(n) {
-				return
-			}
-			first := 2*int(n.position) + 1
-			for child := first; child < min(first+2, len(nodes)); child++ {
-				heap.Push(&r.frontier, nodes[child])
-			}
+func (r *ranking) delete(n *node) {
+	last := len(r.heap) - 1
+	e := r.heap[last]
+	r.heap[last] = ranked{}
+	if r.heap = r.heap[:last]; e.node != n {
+		r.settle(int(n.position), e)
+	}
+}
+
+// rerank gives every node a new rank, in linear time.
+func (r *ranking) rerank(rank func(*node) float64) {
+	for i := len(r.heap) - 1; i >= 0; i-- {
+		e := r.heap[i]
+		e.rank = rank(e.node)
+		r.sink(i, e)
+	}
+}
+
+func (r *ranking) put(i int, e ranked) { r.heap[i], e.node.position = e, int32(i) }
+
+// settle puts e where it belongs, starting from the free slot i.
+func (r *ranking) settle(i int, e ranked) {
+	for ; i > 0 && e.before(r.heap[(i-1)/2]); i = (i - 1) / 2 {
+		r.put(i, r.heap[(i-1)/2])
+	}
+	r.sink(i, e)
+}
+
+func (r *ranking) sink(i int, e ranked) {
+	for child := 2*i + 1; child < len(r.heap); i, child = child, 2*child+1 {
+		if child+1 < len(r.heap) && r.heap[child+1].before(r.heap[child]) {
+			child++
 		}
+		if !r.heap[child].before(e) {
+			break
+		}
+		r.put(i, r.heap[child])
 	}
+	r.put(i, e)
 }
 
-type nodeHeap struct {
-	nodes  []*node
-	before func(a, b *node) bool
-	owner  bool // whether node.position refers to this heap
-}
+func (r *ranking) rewind() { r.frontier, r.passed = r.frontier[:0], -1 }
 
-func (h *nodeHeap) Len() int           { return len(h.nodes) }
-func (h *nodeHeap) Less(i, j int) bool { return h.before(h.nodes[i], h.nodes[j]) }
-
-func (h *nodeHeap) Swap(i, j int) {
-	h.nodes[i], h.nodes[j] = h.nodes[j], h.nodes[i]
-	if h.owner {
-		h.nodes[i].position, h.nodes[j].position = int32(i), int32(j)
+func (r *ranking) next() *node {
+	if r.passed < 0 && len(r.heap) > 0 {
+		r.passed = 0
+		return r.heap[0].node
 	}
-}
-
-func (h *nodeHeap) Push(x any) {
-	n := x.(*node)
-	if h.owner {
-		n.position = int32(len(h.nodes))
+	for child := 2*r.passed + 1; child <= 2*r.passed+2 && child > 0 && int(child) < len(r.heap); child++ {
+		r.reach(child)
 	}
-	h.nodes = append(h.nodes, n)
+	if len(r.frontier) == 0 {
+		return nil
+	}
+	r.passed = r.nearest()
+	return r.heap[r.passed].node
 }
 
-func (h *nodeHeap) Pop() any {
-	last := len(h.nodes) - 1
-	n := h.nodes[last]
-	h.nodes[last] = nil
-	h.nodes = h.nodes[:last]
-	return n
+// reach adds an index to the frontier.
+func (r *ranking) reach(index int32) {
+	f := append(r.frontier, index)
+	for i := len(f) - 1; i > 0 && r.heap[f[i]].before(r.heap[f[(i-1)/2]]); i = (i - 1) / 2 {
+		f[i], f[(i-1)/2] = f[(i-1)/2], f[i]
+	}
+	r.frontier = f
+}
+
+// nearest takes the first index from the frontier.
+func (r *ranking) nearest() int32 {
+	first, f := r.frontier[0], r.frontier[:len(r.frontier)-1]
+	r.frontier[0] = r.frontier[len(f)]
+	for i, child := 0, 1; child < len(f); i, child = child, 2*child+1 {
+		if child+1 < len(f) && r.heap[f[child+1]].before(r.heap[f[child]]) {
+			child++
+		}
+		if !r.heap[f[child]].before(r.heap[f[i]]) {
+			break
+		}
+		f[i], f[child] = f[child], f[i]
+	}
+	r.frontier = f
+	return first
 }
