@@ -26,7 +26,7 @@ type file struct {
 	size   int64 // 0 if unknown
 	source counter
 	close  func()
-	text   *bufio.Reader
+	text   io.Reader
 	rest   []byte // decoded but not yet split
 	buffer []byte
 	end    error // what follows rest
@@ -69,7 +69,8 @@ func openFile(path string, stdin io.Reader) (*file, error) {
 		f.close()
 		return nil, fmt.Errorf("%s: %w", f.name, err)
 	}
-	f.text, f.buffer = bufio.NewReader(textfile.Stream(plain)), make([]byte, 64<<10)
+	skipHole(plain)
+	f.text, f.buffer = textfile.Stream(plain), make([]byte, 64<<10)
 	return f, nil
 }
 
@@ -88,7 +89,40 @@ func decompress(r *bufio.Reader) (*bufio.Reader, error) {
 	if err != nil {
 		return nil, fmt.Errorf("its gzip header is damaged (%w); get a sound copy of the file", err)
 	}
-	return bufio.NewReader(unzipped), nil
+	return bufio.NewReader(&members{Reader: unzipped, source: r}), nil
+}
+
+// members reads joined gzip files. Like gzip itself, it ignores padding after
+// the last. It repeats an error, because a bufio.Reader that peeks forgets one.
+type members struct {
+	*gzip.Reader
+	source *bufio.Reader
+	err    error
+}
+
+func (m *members) Read(p []byte) (n int, err error) {
+	if m.err == nil {
+		if n, m.err = m.Reader.Read(p); errors.Is(m.err, gzip.ErrHeader) {
+			skipHole(m.source)
+			if _, end := m.source.Peek(1); end != nil {
+				m.err = end
+			}
+		}
+	}
+	return n, m.err
+}
+
+// skipHole passes the NULs with which a log starts if it was truncated under its writer.
+func skipHole(r *bufio.Reader) {
+	if start, _ := r.Peek(4); string(start) != "\x00\x00\x00\x00" {
+		return
+	}
+	for b, err := r.ReadByte(); err == nil; b, err = r.ReadByte() {
+		if b != 0 {
+			_ = r.UnreadByte()
+			return
+		}
+	}
 }
 
 // next returns a trimmed line, valid until the next call. LF, CRLF and CR all end a line.
@@ -118,7 +152,7 @@ func (f *file) next() (line []byte, err error) {
 		f.fill()
 	}
 	f.line++
-	// A crash or a copy-and-truncate rotation leaves NULs; joined files leave marks in the middle.
+	// A crash leaves NULs; joined files leave marks in the middle.
 	return bytes.Trim(bytes.TrimPrefix(line, []byte("\ufeff")), " \t\x00\x1a"), err
 }
 
