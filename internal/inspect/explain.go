@@ -172,6 +172,7 @@ func Span(seconds float64) string {
 // terminal's cursor or reorder a line becomes a \u escape, as in JSON.
 func Plain(text string) string {
 	var plain strings.Builder
+	plain.Grow(len(text))
 	for _, c := range text {
 		if strconv.IsPrint(c) {
 			plain.WriteRune(c)

@@ -140,8 +140,10 @@ func (s *Server) activity(owner bool) any {
 		}
 	}
 	if owner {
-		for _, r := range s.config.Stats.Recent() {
-			a.Recent = append(a.Recent, RequestOf(&r))
+		recent := s.config.Stats.Recent()
+		a.Recent = make([]Request, len(recent))
+		for i := range recent {
+			a.Recent[i] = RequestOf(&recent[i])
 		}
 	}
 	return a
