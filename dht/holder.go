@@ -22,6 +22,7 @@ const (
 	// for a slow origin says so every heartbeat, so silence means that it is frozen or gone.
 	silenceLimit = 2500 * time.Millisecond
 	heartbeat    = 400 * time.Millisecond
+	maxReason    = 64
 	// maxIdleReplies bounds the heartbeats within one step.
 	maxIdleReplies = 4 * int(memberStepLimit/heartbeat)
 )
@@ -118,7 +119,7 @@ func (h *holder) Offers(ctx context.Context, url string, asker swarm.Rank) (offe
 		}
 		o := reply.Offer
 		if o == nil {
-			if h.s.index.stranger() == nil {
+			if h.s.index.stranger() == nil && len(reply.Unshared) <= maxReason {
 				offers.Unshared = reply.Unshared
 			}
 			return nil

@@ -19,8 +19,10 @@ const (
 	aheadUnstored = 8
 	// windowStored and windowUnstored are the blocks kept in memory behind a
 	// fill. Without a store they are all that a late or slow reader can have.
-	windowStored   = 4
+	windowStored   = 2
 	windowUnstored = 48
+	// windowBudget is shared out among the fills when there are many.
+	windowBudget = 2 * windowUnstored
 	// seekDistance is how far ahead of a fill a reader must be to get one of its own.
 	seekDistance = 32
 )
@@ -177,7 +179,7 @@ func (d *Download) put(f *fill, b *object.Block) {
 // trimWindow drops the lowest blocks, but none that a reader is about to need
 // and could not get from the store.
 func (d *Download) trimWindow() {
-	limit := windowUnstored
+	limit := min(windowUnstored, windowBudget/max(int(d.set.filling.Load()), 1))
 	if d.storing {
 		limit = windowStored
 	}

@@ -85,6 +85,8 @@ func (d *Download) startFill(span object.Span, supplier Supplier, feed *Feed) {
 	d.set.retain(d)
 	d.set.fills.Go(func() {
 		defer d.Release()
+		d.set.filling.Add(1)
+		defer d.set.filling.Add(-1)
 		err := f.run(ctx, feed)
 		if errors.Is(err, ErrChanged) {
 			d.set.RemoveVersion(d.Copy())

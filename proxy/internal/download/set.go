@@ -11,6 +11,7 @@ import (
 	"crypto/ed25519"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/kadcache/kadcache/internal/object"
 )
@@ -40,9 +41,10 @@ type Config struct {
 // for concurrent use.
 type Set struct {
 	Config
-	ctx    context.Context
-	cancel context.CancelFunc
-	fills  sync.WaitGroup
+	ctx     context.Context
+	cancel  context.CancelFunc
+	fills   sync.WaitGroup
+	filling atomic.Int32 // the number of fills
 
 	mu      sync.Mutex // guards running, and each download's refs
 	running map[object.Key][]*Download
