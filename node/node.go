@@ -165,7 +165,7 @@ func (n *Node) openProxy() error {
 	}
 	config := proxy.Config{
 		Store: n.store, Origin: way, Identity: n.identity, Clock: n.clock, Log: n.log,
-		Allow: allow, Offline: n.config.Offline, PagesOnly: n.config.NoProxy,
+		Allow: allow, PagesOnly: n.config.NoProxy,
 	}
 	if config.Pages, config.Observe, err = n.openPages(); err != nil {
 		return err

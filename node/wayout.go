@@ -12,6 +12,9 @@ func (n *Node) wayOut() (origin.Way, error) {
 	if err != nil {
 		return nil, err
 	}
+	if n.config.Offline {
+		return origin.Offline{}, nil
+	}
 	direct := origin.NewDirect(origin.Config{Resolve: fixed, Roots: roots})
 	n.onClose(direct.Close)
 	return direct, nil

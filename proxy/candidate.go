@@ -16,6 +16,7 @@ type candidate struct {
 	copy    *object.Copy
 	local   bool              // the head is the one that this node holds
 	sources []download.Source // peers with blocks of this version
+	lent    object.Body       // a neighbour's file, until survey takes it over
 	size    int64             // as peers report it
 	invalid bool              // an unsafe request has come since it was fetched
 
@@ -37,7 +38,7 @@ func (x *exchange) freshness(c *candidate) httpcache.Freshness {
 // suits reports whether a copy is the request's variant, and one that this client may see.
 func (x *exchange) suits(c *object.Copy) bool {
 	unshared := outcome.Reason(c.Unshared)
-	if c.Head == nil || c.Scope < x.client || x.client > object.Machine && unshared.Personal() {
+	if c.Head == nil || c.Scope < x.client || x.guest && unshared.Personal() {
 		return false
 	}
 	return c.Head.URL == x.record.URL && httpcache.Selects(x.header, c.Head, unshared)
@@ -123,7 +124,7 @@ func (x *exchange) answerFrom(c *candidate, f *httpcache.Freshness, result outco
 
 // replayed returns the stored cookies that this client may be sent.
 func (x *exchange) replayed(c *object.Copy) http.Header {
-	if x.client > object.Machine {
+	if x.guest {
 		return nil
 	}
 	return c.Cookies
@@ -137,7 +138,7 @@ func (x *exchange) survey(c *candidate) *download.Download {
 	if size < 0 && len(c.sources) > 0 {
 		size = c.size
 	}
-	d, err := x.p.downloads.Open(c.copy)
+	d, err := x.open(c)
 	if err == nil {
 		held, coming := d.Available(download.Local)
 		available, size = held, max(size, d.Size())
@@ -155,7 +156,7 @@ func (x *exchange) survey(c *candidate) *download.Download {
 		available = available.With(s.Held...).With(s.Coming...)
 	}
 	// Without a size no range can be named, and the origin can name it.
-	c.covered, c.useful, c.remote = size >= 0 || x.header["Range"] == nil, false, d == nil
+	c.covered, c.useful, c.remote = size >= 0 || x.header["Range"] == nil, false, d == nil || d.Borrowed()
 	for _, part := range x.shape(c.copy.Head, size).parts {
 		span := part.Blocks()
 		if size >= 0 {

@@ -28,7 +28,9 @@ type exchange struct {
 	ctx    context.Context
 	record outcome.Record
 
-	client     object.Scope // Machine on loopback, else Site
+	client     object.Scope // Machine on loopback, Global for a member that uses the gateway, else Site
+	guest      bool         // the client may be someone other than this machine's user
+	gateway    bool         // the client is a member with no way out of its own
 	url        object.URL
 	key        object.Key
 	header     http.Header // the request's end-to-end fields
@@ -65,10 +67,14 @@ func (x *exchange) admit() error {
 				"Its owner can add your network with --allow.")
 		}
 	}
-	target := x.r.RequestURI
 	if x.originForm() {
 		return nil
 	}
+	return x.readTarget()
+}
+
+func (x *exchange) readTarget() error {
+	target := x.r.RequestURI
 	if x.r.Method == http.MethodConnect {
 		if _, port, _ := net.SplitHostPort(target); port == "" || strings.ContainsAny(target, "/?#") {
 			return refuse(http.StatusBadRequest, outcome.BadRequest, errors.New("the target is not HOST:PORT"), "")
@@ -124,6 +130,7 @@ func (x *exchange) prepare() {
 	x.trailers = httpcache.HasToken(x.header["Te"], "trailers")
 	httpcache.StripHopByHop(x.header)
 	x.directives = httpcache.RequestDirectives(x.header)
+	x.guest = x.client > object.Machine || x.p.config.Sibling && (x.directives.OnlyIfCached || x.header["Via"] != nil)
 	x.record.URL = x.url.String()
 	x.key = object.KeyOf(x.record.URL)
 }

@@ -19,10 +19,11 @@ type plan struct {
 	header    http.Header
 	validates *candidate // whose validators replace the client's conditions
 	widened   bool       // the range was grown to whole blocks
+	shareable bool       // another cache's copy would do
 }
 
 func (x *exchange) plan() plan {
-	p := plan{header: x.outbound()}
+	p := plan{header: x.outbound(), shareable: x.shareable()}
 	if c := x.best; c != nil && httpcache.HasValidator(c.copy.Head.Header) && x.r.Method == http.MethodGet {
 		if d := x.survey(c); d != nil {
 			d.Release()
@@ -54,8 +55,10 @@ func (x *exchange) fetch(p plan) bool {
 	ctx, cancel := context.WithCancel(x.p.ctx)
 	detach := context.AfterFunc(x.ctx, cancel)
 	f := fetched{requested: x.p.config.Clock.Now()}
+	request := x.originRequest(p.header)
+	request.Shareable = p.shareable
 	var err error
-	f.Response, err = x.p.roundTrip(ctx, x.originRequest(p.header))
+	f.Response, err = x.p.config.Origin.RoundTrip(ctx, request)
 	if err != nil {
 		detach()
 		cancel()
@@ -154,7 +157,7 @@ func (x *exchange) newCopy(f fetched, status int, header http.Header, unshared o
 		Requested: f.responded.Add(-delay).UnixMilli(), Responded: f.responded.UnixMilli(),
 		InitialAge: httpcache.InitialAge(f.Header, f.responded, delay),
 	}
-	if x.client > object.Machine {
+	if x.guest {
 		cookies = nil // they are that client's alone
 	}
 	return &object.Copy{
@@ -169,7 +172,7 @@ func (x *exchange) seal(c *object.Copy, f fetched) outcome.Reason {
 		return reason
 	}
 	switch unshared := outcome.Reason(c.Unshared); {
-	case unshared.Personal() && x.client > object.Machine:
+	case unshared.Personal() && x.guest:
 		return unshared
 	case x.p.recent.invalidatedSince(x.key, f.requested):
 		return outcome.Invalidated
@@ -230,6 +233,9 @@ func (x *exchange) arrived(f fetched, body *ownedBody, p plan) bool {
 	result := outcome.Outcome{Forward: x.record.Forward, OriginStatus: f.StatusCode, Stored: d.Stored(), Reason: outcome.Reason(c.Unshared)}
 	if !result.Stored {
 		result.Reason = outcome.NoRoom
+	}
+	if f.FromSibling {
+		result = outcome.Outcome{Source: outcome.Peer}
 	}
 	_, cookies := httpcache.Split(f.Header)
 	_, _ = x.respond(answer{

@@ -13,13 +13,14 @@ import (
 	"github.com/kadcache/kadcache/internal/datadir"
 	"github.com/kadcache/kadcache/internal/intercept"
 	"github.com/kadcache/kadcache/internal/notice"
+	"github.com/kadcache/kadcache/internal/origin"
 	"github.com/kadcache/kadcache/internal/outcome"
 )
 
 func TestOnlyAllowedClientsAreIntercepted(t *testing.T) {
 	log := slog.New(slog.DiscardHandler)
 	p := New(Config{
-		Clock: clock.New(nil), Log: log, Offline: true, Observe: func(*outcome.Record) {},
+		Clock: clock.New(nil), Log: log, Origin: origin.Offline{}, Observe: func(*outcome.Record) {},
 		Allow: []netip.Prefix{netip.MustParsePrefix("192.0.2.1/32")},
 		HTTPS: intercept.New(intercept.Config{Dir: datadir.Dir(t.TempDir()), Hosts: certs.Hosts{"*"}, Notices: notice.NewBoard(log), Log: log, Now: time.Now}),
 	})

@@ -22,6 +22,10 @@ func (x *exchange) serve() {
 		x.relay()
 		return
 	}
+	if x.gateway {
+		x.forMember()
+		return
+	}
 	x.lookUp()
 }
 
@@ -29,6 +33,7 @@ func (x *exchange) serve() {
 func (x *exchange) lookUp() {
 	defer x.land("")
 	_ = x.fromStore() || // memory, then disk
+		x.fromNeighbours() || // the files of other nodes on this machine
 		x.fromFlight() || // another client's request for the same URL
 		x.fromSwarm() ||
 		x.fromOrigin()
@@ -73,7 +78,7 @@ func (x *exchange) refreshLater() {
 	r.Method = http.MethodGet
 	refresh := &exchange{
 		p: x.p, w: discard{http.Header{}}, r: r, ctx: x.p.ctx, background: true,
-		client: x.client, url: x.url, key: x.key, header: maps.Clone(x.header),
+		client: x.client, guest: x.guest, url: x.url, key: x.key, header: maps.Clone(x.header),
 		record: outcome.Record{Start: time.Now(), URL: x.record.URL},
 	}
 	for _, name := range [...]string{"If-None-Match", "If-Modified-Since", "Range", "If-Range", "Cache-Control"} {

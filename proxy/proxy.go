@@ -41,8 +41,10 @@ type Config struct {
 	Log      *slog.Logger
 	// Allow lists the clients that are served besides those on loopback.
 	Allow []netip.Prefix
-	// Offline keeps all requests from origins.
-	Offline bool
+	// Neighbours is the directory shared with the other nodes on this machine; nil for none.
+	Neighbours neighbours
+	// Sibling says that other caches fetch from this one, perhaps over loopback.
+	Sibling bool
 	// PagesOnly refuses proxy requests.
 	PagesOnly bool
 	// HTTPS chooses the tunnels that are read; nil for none.
@@ -73,6 +75,9 @@ const maxRefreshing = 64
 func New(config Config) *Proxy {
 	if config.Swarm == nil {
 		config.Swarm = alone{}
+	}
+	if config.Neighbours != nil {
+		config.Swarm = mirrored{config.Swarm, config.Neighbours}
 	}
 	p := &Proxy{
 		config: config, recent: newRecent(config.Clock), viaSeed: maphash.MakeSeed(),

@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"context"
-	"errors"
 	"io"
 	"maps"
 	"net/http"
@@ -17,18 +15,6 @@ import (
 )
 
 var copyBuffers = sync.Pool{New: func() any { return new([128 << 10]byte) }}
-
-func errOffline() error {
-	return &origin.Error{Status: http.StatusGatewayTimeout, Reason: outcome.Offline, Disconnected: true,
-		Err: errors.New("this node is offline"), Advice: "Run it without --offline to reach origins."}
-}
-
-func (p *Proxy) roundTrip(ctx context.Context, r *origin.Request) (*origin.Response, error) {
-	if p.config.Offline {
-		return nil, errOffline()
-	}
-	return p.config.Origin.RoundTrip(ctx, r)
-}
 
 // outbound returns the fields to send to the origin: the client's, and Via.
 func (x *exchange) outbound() http.Header {
@@ -66,7 +52,7 @@ func (x *exchange) relay() {
 	if (r.Method == http.MethodOptions || r.Method == http.MethodTrace) && x.lastHop(r) {
 		return
 	}
-	response, err := x.p.roundTrip(x.ctx, r)
+	response, err := x.p.config.Origin.RoundTrip(x.ctx, r)
 	if err != nil {
 		x.fail(err)
 		return
@@ -111,6 +97,8 @@ func (x *exchange) lastHop(r *origin.Request) bool {
 // clean reduces a response to its end-to-end fields, and dates it if the origin did not (RFC 9110 §6.6.1).
 func (x *exchange) clean(response *origin.Response) {
 	httpcache.StripHopByHop(response.Header)
+	delete(response.Header, origin.ScopeField)
+	x.tellScope(x.w.Header(), response.Scope)
 	if response.Header["Date"] == nil {
 		response.Header["Date"] = []string{x.p.config.Clock.Wall().UTC().Format(http.TimeFormat)}
 	}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -110,7 +111,7 @@ func (a *answer) outcome(span object.Span) outcome.Outcome {
 	result, source := a.result, a.download.Source(span)
 	switch {
 	case a.firstHand:
-		source = outcome.Origin
+		source = cmp.Or(result.Source, outcome.Origin)
 	case source == outcome.Collapsed && result.Forward == "":
 		result.Forward = outcome.URIMiss
 	case !a.candidate.covered:

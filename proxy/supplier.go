@@ -128,7 +128,7 @@ func (s *supplier) again(ctx context.Context, c *object.Copy, extra http.Header)
 	}
 	maps.Copy(header, extra)
 	header["Via"] = append(slices.Clip(header["Via"]), s.p.via(s.r))
-	return s.p.roundTrip(ctx, &origin.Request{Method: http.MethodGet, URL: s.url, Header: header, Client: s.client})
+	return s.p.config.Origin.RoundTrip(ctx, &origin.Request{Method: http.MethodGet, URL: s.url, Header: header, Client: s.client})
 }
 
 func (s *supplier) Fetch(ctx context.Context, c *object.Copy, span object.Span) (io.ReadCloser, error) {

@@ -128,14 +128,18 @@ func (p *Proxy) ask(ctx context.Context, holders []swarm.Holder, url string, ran
 	return replies
 }
 
-// offered turns an offer into a candidate, or nil if this node would not have
-// shared the same response itself.
-func (x *exchange) offered(holder swarm.Holder, offer swarm.Offer) *candidate {
-	head := offer.Head
+// fitToShare reports whether this node would have shared the same response itself.
+func fitToShare(head *object.Head) bool {
 	fields, cookies := httpcache.Split(head.Header)
 	httpcache.StripHopByHop(fields)
-	if cookies != nil || !maps.EqualFunc(fields, head.Header, slices.Equal) ||
-		httpcache.NotStored(nil, head) != "" || httpcache.NotShared(nil, head.Status, head.Header) != "" {
+	return cookies == nil && maps.EqualFunc(fields, head.Header, slices.Equal) &&
+		httpcache.NotStored(nil, head) == "" && httpcache.NotShared(nil, head.Status, head.Header) == ""
+}
+
+// offered turns an offer into a candidate, or nil if it is not fit to share.
+func (x *exchange) offered(holder swarm.Holder, offer swarm.Offer) *candidate {
+	head := offer.Head
+	if !fitToShare(head) {
 		return nil
 	}
 	c := &candidate{size: offer.Size, sources: []download.Source{{Holder: holder, Held: offer.Held, Coming: offer.Coming}}}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"slices"
 
 	"github.com/kadcache/kadcache/internal/httpcache"
 	"github.com/kadcache/kadcache/internal/origin"
@@ -20,13 +21,20 @@ func (x *exchange) connect() {
 		x.intercept(session)
 		return
 	}
+	x.tunnel()
+}
+
+// tunnel carries a CONNECT unread.
+func (x *exchange) tunnel() {
 	far, err := x.p.dial(x.ctx, x)
 	if err != nil {
 		x.fail(err)
 		return
 	}
 	defer far.Close()
-	x.splice(x.established(), nil, far)
+	header := http.Header{}
+	x.tellScope(header, origin.ScopeOf(far))
+	x.splice(x.established(), header, far)
 }
 
 // established records a tunnel and returns the head that announces it.
@@ -36,9 +44,7 @@ func (x *exchange) established() string {
 }
 
 func (p *Proxy) dial(ctx context.Context, x *exchange) (net.Conn, error) {
-	if p.config.Offline {
-		return nil, errOffline()
-	}
+	ctx = origin.WithVia(ctx, append(slices.Clip(x.header["Via"]), p.via(x.r)))
 	return p.config.Origin.Dial(ctx, x.url.HostPort(), x.client)
 }
 

@@ -2,10 +2,14 @@ package origin
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -14,7 +18,11 @@ import (
 	"github.com/kadcache/kadcache/internal/outcome"
 )
 
-const dialTimeout = 10 * time.Second
+const (
+	dialTimeout = 10 * time.Second
+	// lookupTimeout is short because a machine behind a parent often has no DNS.
+	lookupTimeout = 2 * time.Second
+)
 
 // Dial connects to HOST:PORT. The scope is judged on the address about to be
 // dialled, so no DNS answer can lead a client past it.
@@ -23,16 +31,115 @@ func (d *Direct) Dial(ctx context.Context, address string, client object.Scope) 
 	if err != nil {
 		return nil, err
 	}
-	if fixed, ok := d.config.Resolve[strings.TrimSuffix(host, ".")]; ok {
+	if up := d.config.Upstream; up != nil {
+		if err := d.admitHost(ctx, host, client); err != nil {
+			return nil, err
+		}
+		return up.tunnel(ctx, address, scopeOfName(host))
+	}
+	if fixed, ok := d.config.fixed(host); ok {
 		address = net.JoinHostPort(fixed.String(), port)
 	}
 	dialer := net.Dialer{Timeout: dialTimeout, Control: func(_, address string, _ syscall.RawConn) error {
-		if addr, _ := netip.ParseAddrPort(address); object.ScopeOfAddr(addr.Addr()) < client {
-			return &Error{Status: http.StatusForbidden, Reason: outcome.Forbidden,
-				Advice: "Leave such addresses out of the client's proxy settings.",
-				Err:    errors.New("the address is local to the proxy's machine, and this client is on another")}
-		}
-		return nil
+		addr, _ := netip.ParseAddrPort(address)
+		return d.admit(addr.Addr(), client)
 	}}
 	return dialer.DialContext(ctx, "tcp", address)
+}
+
+// dialPlain opens a connection for requests without TLS.
+func (d *Direct) dialPlain(ctx context.Context, address string, client object.Scope) (net.Conn, error) {
+	if up := d.config.Upstream; up.speaksHTTP() {
+		return up.connect(ctx)
+	}
+	return d.Dial(ctx, address, client)
+}
+
+func (c *Config) fixed(host string) (netip.Addr, bool) {
+	addr, ok := c.Resolve[strings.TrimSuffix(host, ".")]
+	return addr, ok
+}
+
+// addrOf returns a host's address if that takes no lookup.
+func (c *Config) addrOf(host string) (netip.Addr, bool) {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return addr.Unmap(), true
+	}
+	return c.fixed(host)
+}
+
+// admit refuses an address that a client at the given distance may not reach.
+func (d *Direct) admit(addr netip.Addr, client object.Scope) error {
+	addr = addr.Unmap().WithZone("")
+	if object.ScopeOfAddr(addr) >= client || client == object.Global && contains(d.config.GatewayAllow, addr) {
+		return nil
+	}
+	return errTooNear(addr.String(), client)
+}
+
+func contains(networks []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
+}
+
+// admitHost is admit for a host that the upstream will resolve. Where the answer could
+// open this machine or site to an outsider, the name is looked up here as well.
+func (d *Direct) admitHost(ctx context.Context, host string, client object.Scope) error {
+	if client == object.Machine {
+		return nil
+	}
+	if addr, ok := d.config.addrOf(host); ok {
+		return d.admit(addr, client)
+	}
+	var addrs []netip.Addr
+	if client == object.Global || d.config.Upstream.local {
+		ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+		defer cancel()
+		addrs, _ = net.DefaultResolver.LookupNetIP(ctx, "ip", host) // without an answer, the name decides
+	}
+	for _, addr := range addrs {
+		if err := d.admit(addr, client); err != nil {
+			return err
+		}
+	}
+	if len(addrs) == 0 && scopeOfName(host) < client {
+		return errTooNear(host, client)
+	}
+	return nil
+}
+
+func errTooNear(host string, client object.Scope) error {
+	e := &Error{Status: http.StatusForbidden, Reason: outcome.Forbidden,
+		Advice: "Leave such addresses out of the client's proxy settings.",
+		Err:    errors.New("the address is local to the proxy's machine, and this client is on another")}
+	if client == object.Global {
+		e.Err = fmt.Errorf("%s is a loopback, link-local or private destination", host)
+		e.Advice = "The gateway's owner can list it with --gateway-allow."
+	}
+	return e
+}
+
+// scopeOfName judges a host that another program resolves, which may read "127.1" or "0x7f000001" as an address.
+func scopeOfName(host string) object.Scope {
+	name := strings.TrimSuffix(host, ".")
+	last := name[strings.LastIndexByte(name, '.')+1:]
+	if _, err := netip.ParseAddr(host); err != nil {
+		if _, err := strconv.ParseUint(last, 0, 64); err == nil {
+			return object.Machine
+		}
+	}
+	return object.ScopeOfHost(host)
+}
+
+// ScopeOf returns the scope of the origin at the far end of a connection that a Way has made.
+func ScopeOf(conn net.Conn) object.Scope {
+	switch c := conn.(type) {
+	case *tap:
+		return ScopeOf(c.Conn)
+	case *tls.Conn:
+		return ScopeOf(c.NetConn())
+	case *tunnelConn:
+		return c.scope
+	}
+	addr, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
+	return object.ScopeOfAddr(addr.Addr())
 }

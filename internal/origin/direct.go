@@ -35,10 +35,15 @@ type Config struct {
 	Resolve map[string]netip.Addr
 	// Roots verifies origins; nil means the system's.
 	Roots *x509.CertPool
+	// GatewayAllow lists the addresses of narrower scope that clients at a global distance may reach.
+	GatewayAllow []netip.Prefix
+	// Upstream, if set, is the proxy that dials.
+	Upstream *Upstream
 }
 
-// Direct reaches origins from this machine, whatever the environment's proxy
-// variables say: they usually name this very node. It is safe for concurrent use.
+// Direct speaks to origins from this machine, over connections of its own or of
+// one upstream proxy. It ignores the environment's proxy variables, which usually
+// name this very node. It is safe for concurrent use.
 type Direct struct {
 	config   Config
 	sessions tls.ClientSessionCache
@@ -51,8 +56,9 @@ func NewDirect(config Config) *Direct {
 	d := &Direct{config: config, sessions: tls.NewLRUClientSessionCache(256)}
 	for client := range object.Global + 1 {
 		d.pools[client] = &http.Transport{
+			Proxy: config.Upstream.proxyFor,
 			DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-				conn, err := d.Dial(ctx, address, client)
+				conn, err := d.dialPlain(ctx, address, client)
 				if err != nil {
 					return nil, err
 				}
@@ -88,9 +94,16 @@ func (d *Direct) RoundTrip(ctx context.Context, r *Request) (*Response, error) {
 	if r.Header["Upgrade"] != nil {
 		ctx = context.WithValue(ctx, upgradeKey{}, true)
 	}
+	if d.config.Upstream != nil {
+		return d.throughUpstream(ctx, r)
+	}
+	return d.send(ctx, r, r.standard())
+}
+
+func (d *Direct) send(ctx context.Context, r *Request, out *http.Request) (*Response, error) {
 	t := &tracer{interim: r.Interim}
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: t.gotConn, Got1xxResponse: t.got1xx})
-	response, err := d.pools[r.Client].RoundTrip(r.standard().WithContext(ctx))
+	response, err := d.pools[r.Client].RoundTrip(out.WithContext(ctx))
 	conn := t.finish()
 	if err != nil {
 		return nil, err
@@ -98,8 +111,7 @@ func (d *Direct) RoundTrip(ctx context.Context, r *Request) (*Response, error) {
 	if tapped, ok := conn.(*tap); ok {
 		tapped.restore(response)
 	}
-	addr, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
-	return &Response{Response: response, Scope: object.ScopeOfAddr(addr.Addr())}, nil
+	return &Response{Response: response, Scope: ScopeOf(conn)}, nil
 }
 
 // standard returns the request in the form that makes net/http send it unchanged.

@@ -23,6 +23,8 @@ type Request struct {
 	Trailer       http.Header
 	// Client is the client's distance. An origin of narrower scope is refused.
 	Client object.Scope
+	// Shareable says that the request is nobody's own, and that another cache's copy would do.
+	Shareable bool
 	// Interim receives 1xx responses, never after RoundTrip has returned. It may be nil.
 	Interim func(status int, header http.Header)
 }
@@ -31,7 +33,12 @@ type Request struct {
 type Response struct {
 	*http.Response
 	Scope object.Scope
+	// FromSibling says that a nearby cache answered, and the origin was not asked.
+	FromSibling bool
 }
+
+// ErrCut marks the loss of a gateway or sibling. The origin is not at fault, so another way may give the rest.
+var ErrCut = errors.New("the connection to the other cache was lost")
 
 // Way is one way to reach origins.
 type Way interface {

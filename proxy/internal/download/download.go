@@ -29,12 +29,13 @@ const (
 
 // Download is one version of one body. It is safe for concurrent use.
 type Download struct {
-	set    *Set
-	head   *object.Head // for what all heads of the version share
-	copy   atomic.Pointer[object.Copy]
-	body   object.Body // nil if the store refused the copy
-	listed bool        // in set.running, now or before
-	refs   int         // guarded by set.mu
+	set      *Set
+	head     *object.Head // for what all heads of the version share
+	copy     atomic.Pointer[object.Copy]
+	body     object.Body // nil if the store refused the copy
+	listed   bool        // in set.running, now or before
+	borrowed bool        // body is another node's
+	refs     int         // guarded by set.mu
 
 	mu      sync.Mutex // guards the fields below, and those of fills and readers
 	size    int64      // -1 until known

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/origin"
 	"github.com/kadcache/kadcache/internal/swarm"
 )
 
@@ -17,6 +18,8 @@ const (
 	unreadGrace = 2 * time.Second
 	// finishAnyway is how many blocks a fill brings with nobody reading, if that completes it.
 	finishAnyway = 4
+	// maxCuts is how often a fill goes on after losing the gateway or sibling that fed it.
+	maxCuts = 4
 )
 
 // Errors that end a read.
@@ -59,6 +62,7 @@ type fill struct {
 	d        *Download
 	supplier Supplier
 	cancel   context.CancelCauseFunc
+	cuts     int
 
 	// Guarded by d.mu:
 	next, end int64
@@ -118,7 +122,7 @@ func (f *fill) run(ctx context.Context, feed *Feed) error {
 	sources, rank, searched := f.supplier.Known()
 	if feed != nil {
 		late, err := f.fromOrigin(ctx, feed)
-		if err != nil {
+		if f.fatal(err) {
 			return err
 		}
 		sources, searched = late, false
@@ -144,10 +148,19 @@ func (f *fill) run(ctx context.Context, feed *Feed) error {
 			}
 			sources, err = f.takeOver(ctx, gap, sources)
 		}
-		if err != nil {
+		if f.fatal(err) {
 			return err
 		}
 	}
+}
+
+// fatal reports whether an error ends the fill. An origin that breaks off does; a way to it need not.
+func (f *fill) fatal(err error) bool {
+	if errors.Is(err, origin.ErrCut) {
+		f.cuts++
+		return f.cuts > maxCuts
+	}
+	return err != nil
 }
 
 func (s Source) has(i int64) bool { return s.Held.Has(i) || s.Coming.Has(i) }

@@ -116,6 +116,17 @@ func (s *Set) Open(c *object.Copy) (*Download, error) {
 	return d, nil
 }
 
+// Borrow returns a download that reads another node's body, and closes it in the
+// end. Blocks that it turns out to lack pass through unstored.
+func (s *Set) Borrow(c *object.Copy, body object.Body) *Download {
+	d := newDownload(s, c, body)
+	d.borrowed, d.storing = true, false
+	return d
+}
+
+// Borrowed reports whether the download came from Borrow.
+func (d *Download) Borrowed() bool { return d.borrowed }
+
 // Create begins an empty download in place of whatever is in the copy's slot.
 // If the store has no room, blocks still pass through to those who keep up.
 func (s *Set) Create(c *object.Copy) *Download {

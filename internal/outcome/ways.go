@@ -1,0 +1,7 @@
+package outcome
+
+// Reasons for a way out to fail.
+const (
+	NoGateway     Reason = "no-gateway"
+	ParentRefused Reason = "parent-refused"
+)

@@ -1,0 +1,42 @@
+package proxy
+
+import (
+	"net/http"
+
+	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/origin"
+	"github.com/kadcache/kadcache/internal/outcome"
+)
+
+// Gateway returns the handler for members that have no way out of their own. The
+// swarm has admitted them. They get no pages, and their tunnels are never read.
+func (p *Proxy) Gateway() http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		x := p.newExchange(w, r)
+		x.client, x.gateway, x.record.Client = object.Global, true, r.RemoteAddr
+		defer x.finish()
+		switch err := x.readTarget(); {
+		case err != nil:
+			x.fail(err)
+		case r.Method == http.MethodConnect:
+			x.record.Forward = outcome.Method
+			x.tunnel()
+		default:
+			x.serve()
+		}
+	})
+}
+
+// forMember is a gateway's request path. The member has searched the swarm, this
+// node included, and others now wait for it; to wait for them would close a circle.
+func (x *exchange) forMember() {
+	x.record.Forward = outcome.URIMiss
+	x.fromOrigin()
+}
+
+// tellScope gives a member the scope of an address that only the gateway has seen.
+func (x *exchange) tellScope(h http.Header, scope object.Scope) {
+	if x.gateway {
+		h.Set(origin.ScopeField, scope.String())
+	}
+}
