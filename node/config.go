@@ -69,6 +69,24 @@ type Config struct {
 	// Resolve holds HOST=IP pairs that take the place of DNS.
 	Resolve []string
 
+	// Parent is the URL of an HTTP or SOCKS5 proxy through which origins are reached. It may hold a password.
+	Parent string
+	// ParentBypass lists the hosts and networks that are reached directly.
+	ParentBypass []string
+	// Gateway reaches origins for the members that have NoOrigin.
+	Gateway bool
+	// GatewayAllow lists the loopback, link-local and private networks that they may reach.
+	GatewayAllow []string
+	// NoOrigin reaches origins only through the swarm's gateways.
+	NoOrigin bool
+
+	// ICPSibling holds HOST:HTTP_PORT:ICP_PORT of caches to ask when the swarm has missed.
+	ICPSibling []string
+	// ICPListen is the UDP HOST:PORT on which other caches may ask this one.
+	ICPListen string
+	// MachineDir is a directory in which the nodes of one machine read each other's copies.
+	MachineDir string
+
 	// OriginCA names PEM files of further roots for origins' certificates.
 	OriginCA []string
 	// HTTPSHost holds the patterns of the hosts whose HTTPS is cached.
@@ -114,7 +132,7 @@ func (c *Config) check() error {
 	case min(c.MemSize, c.DiskSize, int64(c.MemEntries), c.UploadLimit) < 0:
 		return errors.New("--mem-size, --mem-entries, --disk-size and --upload-limit cannot be negative")
 	}
-	return nil
+	return c.checkWays()
 }
 
 // parseNetworks reads the values of a flag that takes CIDR prefixes or single addresses.

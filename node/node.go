@@ -53,6 +53,9 @@ type Node struct {
 	banning    sync.Mutex   // orders changes of the bans
 	leaveSwarm func() error // may be called twice
 
+	icpAddr                    string // empty unless ICPListen is set
+	icpIgnored, machineRejects atomic.Int64
+
 	// tasks run until Run's context ends; closers then run, last first.
 	tasks   []func(context.Context) error
 	closers []func() error
@@ -70,7 +73,7 @@ func New(config Config) (*Node, error) {
 		n.log = slog.New(slog.DiscardHandler)
 	}
 	n.notices = notice.NewBoard(n.log)
-	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openBans, n.openSwarm, n.openProxy, n.spawn, n.record} {
+	for _, step := range [...]func() error{n.openDir, n.openPort, n.openStore, n.openBans, n.openSwarm, n.openProxy, n.openGateway, n.openICP, n.spawn, n.record} {
 		if err := step(); err != nil {
 			_ = n.close()
 			return nil, err
@@ -165,7 +168,7 @@ func (n *Node) openProxy() error {
 	}
 	config := proxy.Config{
 		Store: n.store, Origin: way, Identity: n.identity, Clock: n.clock, Log: n.log,
-		Allow: allow, PagesOnly: n.config.NoProxy,
+		Allow: allow, PagesOnly: n.config.NoProxy, Sibling: n.config.ICPListen != "",
 	}
 	if config.Pages, config.Observe, err = n.openPages(); err != nil {
 		return err
@@ -173,8 +176,11 @@ func (n *Node) openProxy() error {
 	if err := n.openHTTPS(&config); err != nil {
 		return err
 	}
+	if err := n.openMachineDir(&config); err != nil {
+		return err
+	}
 	if n.swarm != nil {
-		config.Swarm, config.Origin = n.swarm, n.swarm.Shortcut(way)
+		config.Swarm, config.Origin = n.swarm, n.swarm.Shortcut(config.Origin)
 	}
 	p := proxy.New(config)
 	n.proxy.Store(p)

@@ -17,6 +17,7 @@ func (p *pages) status() web.Status {
 		Settings:   web.Settings{Proxy: !c.NoProxy, P2P: !c.NoP2P, MDNS: !c.NoP2P && !c.NoMDNS, HTTPS: len(c.HTTPSHost) > 0, Offline: c.Offline},
 		Goroutines: runtime.NumGoroutine(), Transfers: len(p.cache().Transfers()), Storage: p.storage(),
 		Notices: p.notices.List(), Problems: map[string]int{},
+		ICPListen: p.icpAddr, ICPIgnored: p.icpIgnored.Load(), MachineDirRejects: p.machineRejects.Load(),
 	}
 	for _, n := range status.Notices {
 		status.Problems[n.Kind]++

@@ -29,6 +29,7 @@ func (s *settings) define(flags *pflag.FlagSet) {
 	defineSwarm(flags, c)
 	defineTiers(flags, c)
 	defineOrigins(flags, c)
+	defineOtherCaches(flags, c)
 	defineHTTPS(flags, c)
 	flags.StringVar(&c.AccessLog, "access-log", "", "append each request to `FILE` in Squid's native format")
 	flags.BoolVar(&c.NoProxy, "no-proxy", false, "be only a storage and bootstrap node")
@@ -66,4 +67,15 @@ func defineTiers(flags *pflag.FlagSet, c *node.Config) {
 func defineOrigins(flags *pflag.FlagSet, c *node.Config) {
 	flags.BoolVar(&c.Offline, "offline", false, "never contact an origin; serve stale copies where HTTP allows it")
 	flags.StringSliceVar(&c.Resolve, "resolve", nil, "use a fixed address for a host, written `HOST=IP`")
+	flags.StringVar(&c.Parent, "parent", "", "reach origins through the proxy at `URL`: http://, https:// or socks5://[USER:PASSWORD@]HOST:PORT")
+	flags.StringSliceVar(&c.ParentBypass, "parent-bypass", nil, "reach this `HOST` or network, and the names below it, without the parent")
+	flags.BoolVar(&c.NoOrigin, "no-origin", false, "reach origins only through members that run with --gateway")
+	flags.BoolVar(&c.Gateway, "gateway", false, "reach origins for members that run with --no-origin")
+	flags.StringSliceVar(&c.GatewayAllow, "gateway-allow", nil, "with --gateway: let them reach this private or loopback `CIDR`")
+}
+
+func defineOtherCaches(flags *pflag.FlagSet, c *node.Config) {
+	flags.StringSliceVar(&c.ICPSibling, "icp-sibling", nil, "after a miss in the swarm, ask the Squid at `HOST:HTTP_PORT:ICP_PORT`")
+	flags.StringVar(&c.ICPListen, "icp-listen", "", "answer ICP queries from loopback and --allow on UDP `ADDR`")
+	flags.StringVar(&c.MachineDir, "machine-dir", "", "share copies with this machine's other nodes through `DIR`")
 }

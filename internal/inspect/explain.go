@@ -43,6 +43,8 @@ func Explain(reason outcome.Reason) string {
 		{outcome.Offline, "this node is offline"},
 		{outcome.Unreachable, "the origin could not be reached"},
 		{outcome.Timeout, "the origin did not answer in time"},
+		{outcome.NoGateway, "no gateway is alive"},
+		{outcome.ParentRefused, "the parent proxy refused the request"},
 		{outcome.OnlyIfCached, "the client wanted only a cached copy"},
 		{outcome.BadRequest, "the request was malformed"},
 		{outcome.Forbidden, "the request is not allowed"},

@@ -26,7 +26,7 @@ const (
 	maxTries = 3
 )
 
-// Upstream is a proxy that reaches origins for this node: a parent, or the swarm's gateways.
+// Upstream is a proxy that reaches origins for this node: a parent, the swarm's gateways or a sibling.
 type Upstream struct {
 	name    string // for errors; never holds credentials
 	connect func(context.Context) (net.Conn, error)
@@ -39,6 +39,11 @@ type Upstream struct {
 // Gateways returns the upstream whose connections come from connect, each to a gateway that is alive.
 func Gateways(connect func(context.Context) (net.Conn, error)) *Upstream {
 	return &Upstream{name: "the gateway", connect: connect, gateway: true}
+}
+
+// Cache returns the upstream that is the HTTP port of another cache, whose connections come from connect.
+func Cache(name string, connect func(context.Context) (net.Conn, error)) *Upstream {
+	return &Upstream{name: name, connect: connect}
 }
 
 func (u *Upstream) speaksHTTP() bool { return u != nil && !u.socks }

@@ -23,6 +23,12 @@ type Status struct {
 	PeerRejects      int64 `json:"peer_rejects"`
 	DirectoryEntries int   `json:"directory_entries"`
 	Goroutines       int   `json:"goroutines"`
+	// ICPListen is the address on which the node answers ICP queries, if it does.
+	ICPListen string `json:"icp_listen,omitempty"`
+	// ICPIgnored counts the datagrams that were malformed or came from an address that may not ask.
+	ICPIgnored int64 `json:"icp_ignored"`
+	// MachineDirRejects counts the damaged and forged files met in the machine's shared directory.
+	MachineDirRejects int64 `json:"machine_dir_rejects"`
 	// Spawned lists the addresses of the status pages of the nodes that --spawn started.
 	Spawned []string `json:"spawned,omitempty"`
 

@@ -33,6 +33,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.traffic(c.Stats)
 	out.swarm(&s)
 	out.storage(&s.Storage)
+	out.counter("icp_ignored", "ICP datagrams that were malformed or from an address that may not ask.", s.ICPIgnored)
+	out.counter("machine_dir_rejects", "Damaged and forged files met in the machine's shared directory.", s.MachineDirRejects)
 }
 
 // samples takes a metric's name, help and value, and then at most one label's name and value.
