@@ -104,7 +104,20 @@ func (p *auto) offered(n *node) {
 	p.heat.offered(n)
 }
 
+// next ranks the items if this is the first time that one must go.
+func (p *auto) next() *node {
+	if p.shadows == nil {
+		p.makeShadows()
+	}
+	return p.heat.next()
+}
+
 func (p *auto) hit(n *node) {
+	if p.shadows == nil { // the order does not matter yet
+		p.clock++
+		n.value, n.stamp = n.value+1, p.clock
+		return
+	}
 	p.observe(n)
 	p.heat.hit(n)
 }
@@ -122,9 +135,7 @@ func (p *auto) resized(n *node, was int64) {
 
 func (p *auto) remove(n *node, evicted bool) {
 	p.heat.remove(n, evicted)
-	if evicted && p.shadows == nil {
-		p.makeShadows()
-	} else if !evicted && p.sampled(n.Key) {
+	if !evicted && p.sampled(n.Key) {
 		for _, s := range p.shadows {
 			s.Remove(n.Key)
 		}
@@ -186,8 +197,9 @@ func (p *auto) makeShadows() {
 	most := max(16, min(shadowItems, p.cache.ghostRoom(shadowItems*ghostsPerItem)/ghostsPerItem))
 	p.shift = uint(bits.Len(uint(p.items / most)))
 	p.round = p.roundLength()
-	p.shadows = make([]shadow, len(rules()))
-	for i, r := range rules() {
+	all := rules()
+	p.shadows = make([]shadow, len(all))
+	for i, r := range all {
 		p.shadows[i].Cache = p.newShadow(r)
 		if old != nil {
 			p.shadows[i].gains = old[i].gains

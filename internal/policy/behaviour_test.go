@@ -32,68 +32,83 @@ func request(c *Cache, item Item, second int) bool {
 	return false
 }
 
+// audit keeps its own account of what a cache holds.
+type audit struct {
+	*Cache
+	t      *rapid.T
+	pinned map[uint64]bool
+	held   map[uint64]int64
+}
+
+func (a *audit) evicted(victims []uint64) {
+	for _, k := range victims {
+		if _, ok := a.held[k]; !ok || a.pinned[k] {
+			a.t.Fatalf("evicted %d, which is pinned or not held", k)
+		}
+		delete(a.held, k)
+	}
+}
+
+func (a *audit) offer(item Item, now time.Time) {
+	a.Remove(item.Key)
+	delete(a.held, item.Key)
+	room := a.Bytes()+max(item.Size, item.Whole) <= a.cfg.Bytes && (a.cfg.Entries == 0 || a.Len() < a.cfg.Entries)
+	victims, ok := a.Admit(item, now)
+	if room && !ok || (room || !ok) && len(victims) > 0 {
+		a.t.Fatalf("room %v, but admitted %v and evicted %v", room, ok, victims)
+	}
+	if a.evicted(victims); ok {
+		a.held[item.Key] = item.Size
+	}
+}
+
+func (a *audit) check() {
+	var bytes int64
+	for _, size := range a.held {
+		bytes += size
+	}
+	if a.Bytes() != bytes || a.Len() != len(a.held) || bytes > a.cfg.Bytes || a.cfg.Entries > 0 && a.Len() > a.cfg.Entries {
+		a.t.Fatalf("%d items of %d bytes, want %d of %d within the bounds", a.Len(), a.Bytes(), len(a.held), bytes)
+	}
+}
+
 func TestEveryPolicyKeepsTheContract(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		name, pinned, held := rapid.SampledFrom(Names()).Draw(t, "policy"), map[uint64]bool{}, map[uint64]int64{}
-		cfg := Config{
-			Bytes: 1000, Entries: rapid.SampledFrom([]int{0, 1, 12}).Draw(t, "entries"),
-			Objective: rapid.SampledFrom(Objectives()).Draw(t, "objective"), Pinned: func(k uint64) bool { return pinned[k] },
-		}
-		c, random := mustNew(t, name, cfg), rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
-		evict := func(victims []uint64) {
-			for _, k := range victims {
-				if _, ok := held[k]; !ok || pinned[k] {
-					t.Fatalf("evicted %d, which is pinned or not held", k)
-				}
-				delete(held, k)
-			}
-		}
+		name, a := rapid.SampledFrom(Names()).Draw(t, "policy"), &audit{t: t, pinned: map[uint64]bool{}, held: map[uint64]int64{}}
+		a.Cache = mustNew(t, name, Config{
+			Bytes: 1000, Entries: rapid.SampledFrom([]int{0, 1, 12}).Draw(t, "entries"), Spare: rapid.Int64Range(0, 1).Draw(t, "spare"),
+			Objective: rapid.SampledFrom(Objectives()).Draw(t, "objective"), Pinned: func(k uint64) bool { return a.pinned[k] },
+		})
+		random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		for range 2000 {
 			key, size, now := random.Uint64N(60), random.Int64N(1<<random.IntN(11)), time.Unix(random.Int64N(9), 0)
-			_, has := held[key]
 			switch op := random.IntN(100); {
 			case op < 40:
-				if c.Hit(key, now) != has {
+				if _, has := a.held[key]; a.Hit(key, now) != has {
 					t.Fatal("wrong answer to a hit")
 				}
 			case op < 80:
-				c.Remove(key)
-				delete(held, key)
-				item := Item{Key: key, Size: size, Whole: size * random.Int64N(3), Cost: time.Duration(random.Int64N(1e7))}
-				room := c.Bytes()+max(size, item.Whole) <= cfg.Bytes && (cfg.Entries == 0 || c.Len() < cfg.Entries)
-				victims, ok := c.Admit(item, now)
-				if room && !ok || (room || !ok) && len(victims) > 0 {
-					t.Fatalf("room %v, but admitted %v and evicted %v", room, ok, victims)
-				}
-				if evict(victims); ok {
-					held[key] = size
-				}
+				a.offer(Item{Key: key, Size: size, Whole: size * random.Int64N(3), Cost: time.Duration(random.Int64N(1e7))}, now)
 			case op < 90:
-				victims, ok := c.Resize(key, size)
-				if evict(victims); ok {
-					held[key] = size
+				victims, ok := a.Resize(key, size)
+				if a.evicted(victims); ok {
+					a.held[key] = size
 				}
 			case op < 99:
-				pinned[key] = random.IntN(4) == 0
+				a.pinned[key] = random.IntN(4) == 0
 			default:
-				old := c
-				c = mustNew(t, name, cfg)
-				for _, k := range slices.Sorted(maps.Keys(held)) {
+				old := a.Cache
+				a.Cache = mustNew(t, name, old.cfg)
+				for _, k := range slices.Sorted(maps.Keys(a.held)) {
 					item, history, _ := old.Peek(k)
-					c.Restore(item, history)
+					a.Restore(item, history)
 				}
 			}
-			var bytes int64
-			for _, size := range held {
-				bytes += size
-			}
-			if c.Bytes() != bytes || c.Len() != len(held) || bytes > cfg.Bytes || cfg.Entries > 0 && c.Len() > cfg.Entries {
-				t.Fatalf("%d items of %d bytes, want %d of %d within the bounds", c.Len(), c.Bytes(), len(held), bytes)
-			}
+			a.check()
 		}
-		clear(pinned)
-		if evict(c.SetLimit(-1)); len(held) > 0 {
-			t.Fatalf("%v can never be evicted", held)
+		clear(a.pinned)
+		if a.evicted(a.SetLimit(-1)); len(a.held) > 0 {
+			t.Fatalf("%v can never be evicted", a.held)
 		}
 	})
 }

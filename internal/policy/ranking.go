@@ -39,11 +39,11 @@ func (r *ranking) delete(n *node) {
 	}
 }
 
-// rerank gives every node a new rank, in linear time.
+// rerank gives every node a new rank, in linear time. Ties go by last use.
 func (r *ranking) rerank(rank func(*node) float64) {
 	for i := len(r.heap) - 1; i >= 0; i-- {
 		e := r.heap[i]
-		e.rank = rank(e.node)
+		e.rank, e.tie = rank(e.node), e.node.used
 		r.sink(i, e)
 	}
 }
@@ -90,11 +90,11 @@ func (r *ranking) next() *node {
 
 // reach adds an index to the frontier.
 func (r *ranking) reach(index int32) {
-	f := append(r.frontier, index)
+	r.frontier = append(r.frontier, index)
+	f := r.frontier
 	for i := len(f) - 1; i > 0 && r.heap[f[i]].before(r.heap[f[(i-1)/2]]); i = (i - 1) / 2 {
 		f[i], f[(i-1)/2] = f[(i-1)/2], f[i]
 	}
-	r.frontier = f
 }
 
 // nearest takes the first index from the frontier.

@@ -163,14 +163,19 @@ func TestAutoOnRealTraces(t *testing.T) {
 	}
 }
 
-// BenchmarkModel runs ten clients that share, each with a cache of 5% of the objects.
+// BenchmarkModel runs ten clients that share: with a node's default tiers, and
+// with one tier of 5% of the objects, which is always full.
 func BenchmarkModel(b *testing.B) {
 	for _, count := range []int{200_000, 2_000_000} {
 		requests, s := shifting(b, count)
-		for _, name := range []string{"lru", "gdsf", "auto"} {
+		for _, name := range []string{"default", "lru", "gdsf", "auto"} {
+			cfg := Config{Mode: Both, DiskSize: s.ObjectBytes / 20, DiskAlgo: name}
+			if name == "default" {
+				cfg = Config{Mode: Both, MemSize: 256 << 20, DiskSize: 10 << 30, DiskAlgo: policy.DiskDefault}
+			}
 			b.Run(fmt.Sprint(name, "/", count), func(b *testing.B) {
 				for b.Loop() {
-					model(b, Config{Mode: Both, DiskSize: s.ObjectBytes / 20, DiskAlgo: name}, requests)
+					model(b, cfg, requests)
 				}
 				b.ReportMetric(float64(b.N*count)/b.Elapsed().Seconds(), "requests/s")
 			})
