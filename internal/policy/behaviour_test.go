@@ -140,8 +140,10 @@ func TestWorkedExamples(t *testing.T) {
 				request(c, item, second)
 			}
 		}
-		for _, name := range slices.Sorted(maps.Keys(c.nodes)) {
-			held += string(rune(name))
+		for _, name := range slices.Sorted(maps.Keys(items)) {
+			if _, _, ok := c.Peek(uint64(name)); ok {
+				held += string(name)
+			}
 		}
 		if held != example.held {
 			t.Errorf("%s after %s holds %s, want %s: %s", example.policy, example.requests, held, example.held, example.why)

@@ -11,7 +11,7 @@ import (
 type Cache struct {
 	cfg    Config
 	policy policy
-	nodes  map[uint64]*node
+	nodes  table
 	bytes  int64
 	last   int64 // the latest time given out
 
@@ -20,13 +20,13 @@ type Cache struct {
 	spare   *node // the latest to leave, so that a full cache seldom allocates
 }
 
-func newCache(cfg Config) *Cache { return &Cache{cfg: cfg, nodes: map[uint64]*node{}} }
+func newCache(cfg Config) *Cache { return &Cache{cfg: cfg} }
 
 // Bytes returns the sum of the items' sizes.
 func (c *Cache) Bytes() int64 { return c.bytes }
 
 // Len returns the number of items.
-func (c *Cache) Len() int { return len(c.nodes) }
+func (c *Cache) Len() int { return c.nodes.count }
 
 // Limit returns the bound in bytes.
 func (c *Cache) Limit() int64 { return c.cfg.Bytes }
@@ -39,7 +39,7 @@ func (c *Cache) tick(now time.Time) int64 {
 
 // Hit records a use, and reports whether the item is held.
 func (c *Cache) Hit(key uint64, now time.Time) bool {
-	n := c.nodes[key]
+	n := c.nodes.get(key)
 	if n == nil {
 		return false
 	}
@@ -102,7 +102,7 @@ func (c *Cache) worthwhile(n *node) bool {
 
 // Resize makes room for an item's new size, or refuses and changes nothing.
 func (c *Cache) Resize(key uint64, size int64) (victims []uint64, ok bool) {
-	n := c.nodes[key]
+	n := c.nodes.get(key)
 	if n == nil {
 		return nil, false
 	}
@@ -128,14 +128,14 @@ func (c *Cache) SetLimit(bytes int64) (victims []uint64) {
 
 // Remove takes an item out, if it is held.
 func (c *Cache) Remove(key uint64) {
-	if n := c.nodes[key]; n != nil {
+	if n := c.nodes.get(key); n != nil {
 		c.remove(n, false)
 	}
 }
 
 // Peek returns what Restore needs to put an item back. It is not a use.
 func (c *Cache) Peek(key uint64) (Item, History, bool) {
-	n := c.nodes[key]
+	n := c.nodes.get(key)
 	if n == nil {
 		return Item{}, History{}, false
 	}
@@ -155,7 +155,7 @@ func (c *Cache) excess(bytes int64, entries int) (int64, int) {
 	if c.cfg.Entries == 0 {
 		return c.bytes + bytes - c.cfg.Bytes, 0
 	}
-	return c.bytes + bytes - c.cfg.Bytes, len(c.nodes) + entries - c.cfg.Entries
+	return c.bytes + bytes - c.cfg.Bytes, c.nodes.count + entries - c.cfg.Entries
 }
 
 // choose fills c.chosen with the victims that make room for so many more bytes
@@ -194,13 +194,13 @@ func (c *Cache) evict() []uint64 {
 }
 
 func (c *Cache) add(n *node) {
-	c.nodes[n.Key] = n
+	c.nodes.insert(n)
 	c.bytes += n.Size
 	c.policy.add(n)
 }
 
 func (c *Cache) remove(n *node, evicted bool) {
-	delete(c.nodes, n.Key)
+	c.nodes.delete(n.Key)
 	c.bytes -= n.Size
 	c.policy.remove(n, evicted)
 	c.spare = n
