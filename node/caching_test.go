@@ -111,7 +111,10 @@ func TestUnsafeRequestInvalidatesEverywhere(t *testing.T) {
 		for _, i := range []int{3, 0, 1, 2, 4} {
 			nodes[i].Get(o.URL).Is(200, o.body())
 		}
-		wantCount(t, o.Origin, 3)
+		// A copy fetched within a round trip of the POST may be validated once more, but not sent again.
+		if sent := o.Sent.Load(); sent != 2*int64(size) {
+			t.Errorf("the origin sent %d bytes", sent)
+		}
 	})
 }
 
