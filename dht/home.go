@@ -7,8 +7,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
-	"github.com/multiformats/go-multiaddr"
 
+	"github.com/kadcache/kadcache/dht/internal/mesh"
 	"github.com/kadcache/kadcache/dht/internal/wire"
 	"github.com/kadcache/kadcache/internal/codec"
 )
@@ -83,31 +83,13 @@ func (s *private) referrals(asker peer.ID, keys []wire.Key) (homes []peer.ID) {
 	return wire.Limit(homes, wire.MaxCloser)
 }
 
-func (s *private) describe(ids []peer.ID) (peers []wire.Peer) {
-	for _, id := range ids {
-		p := wire.Peer{ID: string(id)}
-		for _, addr := range wire.Limit(s.host.Peerstore().Addrs(id), wire.MaxAddrs) {
-			p.Addrs = append(p.Addrs, addr.Bytes())
-		}
-		peers = append(peers, p)
-	}
-	return peers
-}
+func (s *private) describe(ids []peer.ID) []wire.Peer { return mesh.Describe(s.host, ids) }
 
 // learn returns the IDs of at most limit named peers, and notes how to dial them.
 func (s *private) learn(peers []wire.Peer, limit int) (ids []peer.ID) {
-	for _, p := range wire.Limit(peers, limit) {
-		id, err := peer.IDFromBytes([]byte(p.ID))
-		if err != nil {
-			continue
-		}
-		if ids = append(ids, id); s.connected(id) {
-			continue
-		}
-		for _, raw := range wire.Limit(p.Addrs, wire.MaxAddrs) {
-			if addr, err := multiaddr.NewMultiaddrBytes(raw); err == nil {
-				s.host.Peerstore().AddAddr(id, addr, peerstore.TempAddrTTL)
-			}
+	for _, p := range mesh.Named(peers, limit) {
+		if ids = append(ids, p.ID); !s.connected(p.ID) {
+			s.host.Peerstore().AddAddrs(p.ID, p.Addrs, peerstore.TempAddrTTL)
 		}
 	}
 	return ids

@@ -6,6 +6,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadcache/kadcache/dht/internal/chord"
 	"github.com/kadcache/kadcache/dht/internal/directory"
 	"github.com/kadcache/kadcache/dht/internal/mesh"
 	"github.com/kadcache/kadcache/dht/internal/wire"
@@ -29,6 +30,7 @@ type homes interface {
 type private struct {
 	*Swarm
 	mesh      *mesh.Mesh
+	ring      *chord.Ring // nil in a Kademlia swarm
 	homes     homes
 	table     *directory.Table
 	announcer *announcer
@@ -38,23 +40,57 @@ type private struct {
 func (s *Swarm) joinPrivate() (err error) {
 	c, p := s.config, &private{Swarm: s, table: directory.New(s.connected)}
 	p.announcer, s.keyer = newAnnouncer(p), wire.NewKeyer(c.SwarmKey[:])
-	p.mesh, err = mesh.New(mesh.Config{
+	config := mesh.Config{
 		Dir: c.Dir, SwarmKey: c.SwarmKey, Listen: c.Listen, Bootstrap: c.Bootstrap, KnownNodes: c.KnownNodes,
-		MDNS: c.MDNS, Log: c.Log, Banned: s.bans.hasPeer, Changed: p.announcer.memberChanged,
+		MDNS: c.MDNS, Log: c.Log, Notices: c.Notices, Banned: s.bans.hasPeer, Changed: p.announcer.memberChanged,
 		Setup: func(h host.Host) {
 			s.adopt(h)
 			h.SetStreamHandler(wire.Directory, handler(s, wire.MaxDirectoryFrame, p.serveDirectory))
 		},
-	}, c.Identity)
-	p.homes, s.members, s.index = p.mesh, p.mesh, p
+	}
+	if c.Chord {
+		p.useChord(&config)
+	}
+	p.mesh, err = mesh.New(config, c.Identity)
+	if s.members, s.index = p.mesh, p; !c.Chord {
+		p.homes = p.mesh
+	}
 	return err
 }
 
-func (s *private) run()   { s.announcer.run() }
+// useChord puts a ring between the mesh and the directory.
+func (s *private) useChord(config *mesh.Config) {
+	s.ring = chord.New(s.ctx, chord.Config{
+		Suspect:   func(p peer.ID) { s.mesh.Suspect(p) },
+		Suspected: func(p peer.ID) bool { return s.mesh.Suspected(p) },
+		Log:       s.config.Log,
+	})
+	setup := config.Setup
+	s.homes, config.Chord = s.ring, s.ring.Members
+	config.Setup = func(h host.Host) {
+		s.ring.Attach(h)
+		setup(h)
+	}
+	config.Changed = func(p peer.ID, joined bool) {
+		s.ring.Changed(p, joined) // first, so that the announcer finds the new homes
+		s.announcer.memberChanged(p, joined)
+	}
+}
+
+func (s *private) run() {
+	if s.ring != nil {
+		s.spawn(s.ring.Run)
+	}
+	s.announcer.run()
+}
+
 func (s *private) drain() { s.announcer.drain() }
 
 func (s *private) report(status *swarm.Status) {
 	status.Entries, status.Sealing = s.table.Len(), len(s.announcer.sealing)
+	if s.ring != nil {
+		status.Requests += s.ring.Requests()
+	}
 }
 
 func (*private) believes(object.Signer) bool         { return true }

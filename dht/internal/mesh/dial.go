@@ -16,9 +16,11 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 )
 
+// FullMesh is the number of members up to which all connect to each other.
+const FullMesh = 48
+
 const (
-	fullMesh  = 48 // up to this many members all connect to each other
-	perBucket = 3  // in a larger swarm, members to keep at each distance
+	perBucket = 3 // in a larger swarm, members to keep at each distance
 	maxEager  = pruneDownTo / 2
 
 	// Handshakes cost CPU: were a crowd on one machine to start all of its own
@@ -99,7 +101,8 @@ func (m *Mesh) pickDials(now time.Time) (picked []peer.AddrInfo, wait time.Durat
 		if len(picked) >= room {
 			break
 		}
-		if bucket := m.self.at.bucket(&c.at); small || buckets[bucket] < perBucket || c.eager && len(m.members) < maxEager {
+		bucket := m.self.at.bucket(&c.at)
+		if small || m.cfg.Chord == nil && buckets[bucket] < perBucket || c.eager && len(m.members) < maxEager {
 			buckets[bucket]++
 			c.dialling, wait = now, min(wait, patience)
 			picked = append(picked, peer.AddrInfo{ID: c.id, Addrs: multiaddrs(c.addrs)})
@@ -119,7 +122,7 @@ func (m *Mesh) crowded() bool {
 			alive++
 		}
 	}
-	return alive > fullMesh
+	return alive > FullMesh
 }
 
 // hopeless reports whether to forget c. A node that is alone keeps its former

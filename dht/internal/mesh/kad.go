@@ -37,7 +37,7 @@ func (m *Mesh) startKad() (err error) {
 	m.kad, err = kad.New(m.host,
 		kad.Mode(kad.ModeServer),
 		kad.ProtocolPrefix(kadPrefix),
-		kad.BucketSize(fullMesh), // one answer names all of a small swarm
+		kad.BucketSize(FullMesh), // one answer names all of a small swarm
 		kad.DisableProviders(),
 		kad.DisableValues(),
 		kad.DisableAutoRefresh(),
@@ -56,7 +56,9 @@ func (m *Mesh) startKad() (err error) {
 }
 
 func (m *Mesh) addRoute(p peer.ID) {
-	_, _ = m.kad.RoutingTable().TryAddPeer(p, true, false) // a full bucket is no fault
+	if m.kad != nil {
+		_, _ = m.kad.RoutingTable().TryAddPeer(p, true, false) // a full bucket is no fault
+	}
 }
 
 // onKadRequest holds an answer until the asker's addresses are known, so that
@@ -127,7 +129,7 @@ func (m *Mesh) fillGaps(ctx context.Context) {
 	m.mu.Lock()
 	crowded := m.crowded()
 	m.mu.Unlock()
-	if !crowded {
+	if !crowded || m.kad == nil {
 		return
 	}
 	deeper := len(members)
@@ -156,15 +158,26 @@ func (m *Mesh) searchBucket(ctx context.Context, bucket int) {
 func (m *Mesh) ask(ctx context.Context, p, target peer.ID) bool {
 	ctx, cancel := context.WithTimeout(network.WithNoDial(ctx, "ask"), askTimeout)
 	defer cancel()
-	named, err := m.messenger.GetClosestPeers(ctx, p, target)
+	named, err := m.namedBy(ctx, p, target)
 	if err != nil {
 		return false
 	}
 	source := m.Distance(p)
-	for _, info := range named[:min(len(named), fullMesh+1)] {
+	for _, info := range named[:min(len(named), FullMesh+1)] {
 		if info.ID.Validate() == nil && !m.IsMember(info.ID) {
 			m.sight(info.ID, m.usable(endpoints(info.Addrs), source), byMember)
 		}
 	}
 	return true
+}
+
+func (m *Mesh) namedBy(ctx context.Context, p, target peer.ID) (named []peer.AddrInfo, err error) {
+	if m.cfg.Chord != nil {
+		return m.cfg.Chord(ctx, p)
+	}
+	closest, err := m.messenger.GetClosestPeers(ctx, p, target)
+	for _, info := range closest {
+		named = append(named, *info)
+	}
+	return named, err
 }

@@ -16,7 +16,7 @@ import (
 // suspectPatience is how long a suspect has to answer a ping.
 const suspectPatience = 3 * time.Second
 
-// member is a connected peer that speaks kadcache's kad protocol.
+// member is a connected peer that speaks the protocol of this node's network.
 type member struct {
 	place
 	opened  time.Time // when its newest connection was made
@@ -62,7 +62,7 @@ func (m *Mesh) watchMembers() error {
 func (m *Mesh) handleEvent(e any) {
 	switch e := e.(type) {
 	case event.EvtPeerIdentificationCompleted:
-		if slices.Contains(e.Protocols, kadProtocol) && m.admit(e) {
+		if m.agrees(e) && m.admit(e) {
 			m.tasks.Go(func() { m.closeOlder(e.Conn) })
 			m.changed(e.Peer, true)
 		}
@@ -72,7 +72,10 @@ func (m *Mesh) handleEvent(e any) {
 			m.tasks.Go(func() { _ = m.host.Network().ClosePeer(e.Peer) })
 		}
 	case event.EvtPeerConnectednessChanged:
-		if !m.connected(e.Peer) && m.dismiss(e.Peer) {
+		if m.connected(e.Peer) {
+			return
+		}
+		if m.forgetDissent(e.Peer); m.dismiss(e.Peer) {
 			m.changed(e.Peer, false)
 		}
 	}
@@ -115,7 +118,9 @@ func (m *Mesh) admit(e event.EvtPeerIdentificationCompleted) bool {
 
 // dismiss records that p is disconnected, and reports whether it was a member.
 func (m *Mesh) dismiss(p peer.ID) bool {
-	m.kad.RoutingTable().RemovePeer(p)
+	if m.kad != nil {
+		m.kad.RoutingTable().RemovePeer(p)
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	gone := m.members[p]

@@ -2,8 +2,9 @@
 // owns the libp2p host, finds members (bootstrap peers, remembered peers, mDNS
 // and kad-dht) and says which of them are nearest to a key.
 //
-// Up to fullMesh members all connect to each other. In a larger swarm a node
-// dials only what Kademlia needs: a few members at each distance.
+// Up to FullMesh members all connect to each other. In a larger swarm a node
+// dials only what Kademlia needs: a few members at each distance. In a Chord
+// swarm there is no kad-dht, and the ring makes the dials that it needs.
 package mesh
 
 import (
@@ -24,6 +25,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 
+	"github.com/kadcache/kadcache/internal/notice"
 	"github.com/kadcache/kadcache/internal/swarmkey"
 )
 
@@ -42,6 +44,11 @@ type Config struct {
 	KnownNodes string
 	MDNS       bool
 	Log        *slog.Logger
+	// Notices, if not nil, is told of members that are on the other network.
+	Notices *notice.Board
+	// Chord, if not nil, makes this a Chord swarm: members are those that speak
+	// ChordProtocol, and Chord asks one of them whom it knows.
+	Chord func(ctx context.Context, p peer.ID) ([]peer.AddrInfo, error)
 	// Banned, if not nil, reports the peers with which there is to be no connection.
 	Banned func(peer.ID) bool
 	// Setup is called before any peer can see the host, to set stream handlers.
@@ -61,7 +68,7 @@ type Mesh struct {
 
 	host      host.Host
 	swarm     atomic.Pointer[swarm.Swarm] // for callbacks that libp2p makes while it builds host
-	kad       *kad.IpfsDHT
+	kad       *kad.IpfsDHT                // nil in a Chord swarm
 	messenger *kadpb.ProtocolMessenger
 
 	view        atomic.Pointer[view]
@@ -70,6 +77,8 @@ type Mesh struct {
 	seedsDown   atomic.Int64
 
 	dialWake, askWake, saveWake, mdnsWake signal
+
+	dissenters map[peer.ID]bool // connected peers on the other network; only handleEvent uses it
 
 	ctx   context.Context // ends with Close
 	stop  context.CancelFunc
@@ -95,10 +104,13 @@ func New(cfg Config, identity ed25519.PrivateKey) (*Mesh, error) {
 	m := &Mesh{
 		cfg: cfg, log: cfg.Log, seeds: seeds, loopbackOnly: allLoopback(listen),
 		dialWake: newSignal(), askWake: newSignal(), saveWake: newSignal(), mdnsWake: newSignal(),
-		members: map[peer.ID]*member{}, contacts: map[peer.ID]*contact{},
+		members: map[peer.ID]*member{}, contacts: map[peer.ID]*contact{}, dissenters: map[peer.ID]bool{},
 	}
 	if m.log == nil {
 		m.log = slog.New(slog.DiscardHandler)
+	}
+	if cfg.Notices == nil {
+		m.cfg.Notices = notice.NewBoard(m.log)
 	}
 	m.local.Store(m.scanNetwork())
 	if m.host, err = m.newHost(identity); err != nil {
@@ -117,8 +129,10 @@ func New(cfg Config, identity ed25519.PrivateKey) (*Mesh, error) {
 }
 
 func (m *Mesh) start(listen []listenAddr) error {
-	if err := m.startKad(); err != nil {
-		return err
+	if m.cfg.Chord == nil {
+		if err := m.startKad(); err != nil {
+			return err
+		}
 	}
 	if err := m.watchMembers(); err != nil {
 		return err

@@ -21,7 +21,7 @@ import (
 const (
 	peersFile     = "peers.json"
 	peersVersion  = 1
-	maxRemembered = fullMesh
+	maxRemembered = FullMesh
 	saveInterval  = time.Second
 )
 

@@ -291,7 +291,7 @@ func TestCrowdedSwarmRoutesWithoutItsBootstrapNode(t *testing.T) {
 		t.Skip("starts 64 nodes")
 	}
 	t.Parallel()
-	nodes := startSwarm(t, fullMesh+16, first)
+	nodes := startSwarm(t, FullMesh+16, first)
 	awaitRoutable(t, nodes)
 	awaitQuiet(t, nodes)
 	_ = nodes[0].Close()
@@ -307,7 +307,7 @@ func BenchmarkJoin(b *testing.B) {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			for range b.N {
 				nodes := startSwarm(b, n, first)
-				if n <= fullMesh {
+				if n <= FullMesh {
 					awaitFullMesh(b, nodes...)
 				}
 				awaitRoutable(b, nodes)
