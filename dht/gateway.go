@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -68,15 +69,17 @@ func (c *streamCounts) add(p peer.ID, n int) int {
 	return c.byPeer[p]
 }
 
-// DialGateway returns a connection to the gateway that is first to say that it is ready.
-// The race prefers the near and idle, and passes over the dead, with nothing to remember.
-func (s *Swarm) DialGateway(ctx context.Context) (net.Conn, error) {
+// DialGateway returns a connection to the gateway that is first to say that it is ready,
+// leaving out those in avoid. The race prefers the near and idle, and passes over the
+// dead, with nothing to remember.
+func (s *Swarm) DialGateway(ctx context.Context, avoid []string) (conn net.Conn, peerID string, err error) {
 	// A gateway behind a full link is slow to answer, and may be the only one.
 	ctx, cancel := context.WithTimeout(ctx, 2*silenceLimit)
 	defer cancel()
 	ready, running := make(chan network.Stream), 0
 	for _, p := range s.members.Members() {
-		if id, _ := s.host.Peerstore().FirstSupportedProtocol(p, gatewayProtocol); id != "" && s.spawn(func() { s.greetGateway(ctx, p, ready) }) {
+		id, _ := s.host.Peerstore().FirstSupportedProtocol(p, gatewayProtocol)
+		if id != "" && !slices.Contains(avoid, p.String()) && s.spawn(func() { s.greetGateway(ctx, p, ready) }) {
 			running++
 		}
 	}
@@ -84,7 +87,7 @@ func (s *Swarm) DialGateway(ctx context.Context) (net.Conn, error) {
 		select {
 		case stream := <-ready:
 			if stream != nil {
-				return &gatewayConn{stream, s.ctx}, nil
+				return &gatewayConn{stream, s.ctx}, stream.Conn().RemotePeer().String(), nil
 			}
 		case <-ctx.Done():
 		}
@@ -95,7 +98,7 @@ func (s *Swarm) DialGateway(ctx context.Context) (net.Conn, error) {
 	if running > 0 {
 		e.Err = errors.New("this node runs with --no-origin, and no gateway is alive or has room for another connection")
 	}
-	return nil, e
+	return nil, "", e
 }
 
 // greetGateway offers a stream on which a gateway is ready, or nil, until ctx ends.

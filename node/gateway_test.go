@@ -137,6 +137,25 @@ func TestWithoutAGatewayTheClientIsTold(t *testing.T) {
 	nodes[1].Get(o.URL).Is(200, []byte("old")).Says("stale=")
 }
 
+func TestAGatewayWithNoUplinkIsPassedOver(t *testing.T) {
+	o, parent := file(t, []byte("x"), "Cache-Control", "no-store"), nodetest.Alone(t)
+	parent.Stop()
+	nodes := nodetest.Swarm(t, 3, firstAreGateways(2), func(i int, c *node.Config) {
+		if i == 0 {
+			c.Parent = parent.Addr()
+		}
+	})
+	nodetest.Eventually(t, "both gateways are in use", func() bool {
+		return nodes[2].Get(o.URL).Status == 200 && nodes[0].Status().Total.Requests > 0
+	})
+	for range 20 {
+		nodes[2].Get(o.URL).Is(200, []byte("x"))
+		if status, page := fetchInTunnel(t, nodes[2], o.Listener.Addr().String()); status != 200 {
+			t.Fatalf("CONNECT: %d %q", status, page)
+		}
+	}
+}
+
 func TestARequestOutlivesItsGateway(t *testing.T) {
 	body := nodetest.Bytes("cut", 6*block)
 	for name, sent := range map[string]int{"before the head": 0, "within the body": 2*block + 1000} {

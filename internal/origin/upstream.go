@@ -19,12 +19,8 @@ import (
 	"github.com/kadcache/kadcache/internal/outcome"
 )
 
-const (
-	// tunnelTimeout leaves the upstream time to report that its own dial timed out.
-	tunnelTimeout = 3 * dialTimeout
-	// maxTries bounds the gateways that one request is sent to.
-	maxTries = 3
-)
+// tunnelTimeout leaves the upstream time to report that its own dial timed out.
+const tunnelTimeout = 3 * dialTimeout
 
 // Upstream is a proxy that reaches origins for this node: a parent, the swarm's gateways or a sibling.
 type Upstream struct {
@@ -34,11 +30,6 @@ type Upstream struct {
 	socks   bool
 	local   bool // on this machine
 	gateway bool
-}
-
-// Gateways returns the upstream whose connections come from connect, each to a gateway that is alive.
-func Gateways(connect func(context.Context) (net.Conn, error)) *Upstream {
-	return &Upstream{name: "the gateway", connect: connect, gateway: true}
 }
 
 // Cache returns the upstream that is the HTTP port of another cache, whose connections come from connect.
@@ -63,21 +54,19 @@ func WithVia(ctx context.Context, via []string) context.Context {
 	return context.WithValue(ctx, viaKey{}, via)
 }
 
-// throughUpstream is RoundTrip. A request that changes nothing is repeated if its gateway dies.
-func (d *Direct) throughUpstream(ctx context.Context, r *Request) (response *Response, err error) {
+// throughUpstream is RoundTrip. Only a request that changes nothing may be sent twice.
+func (d *Direct) throughUpstream(ctx context.Context, r *Request) (*Response, error) {
 	ctx = WithVia(ctx, r.Header["Via"])
-	safe := r.ContentLength == 0 && (r.Method == http.MethodGet || r.Method == http.MethodHead)
-	for range maxTries {
+	attempt := func(ctx context.Context) (*Response, error) {
 		if d.config.Upstream.speaksHTTP() && r.URL.Scheme == "http" {
-			response, err = d.askUpstream(ctx, r)
-		} else {
-			response, err = d.send(ctx, r, r.standard())
+			return d.askUpstream(ctx, r)
 		}
-		if !safe || !errors.Is(err, ErrCut) || ctx.Err() != nil {
-			break
-		}
+		return d.send(ctx, r, r.standard())
 	}
-	return response, err
+	if r.ContentLength != 0 || r.Method != http.MethodGet && r.Method != http.MethodHead {
+		return attempt(ctx)
+	}
+	return failOver(ctx, d.config.Upstream, attempt)
 }
 
 // askUpstream sends a request in absolute form (RFC 9112 §3.2.2).
@@ -110,13 +99,8 @@ func (d *Direct) askUpstream(ctx context.Context, r *Request) (*Response, error)
 }
 
 // tunnel opens a connection to HOST:PORT, whose name has the given scope.
-func (u *Upstream) tunnel(ctx context.Context, address string, scope object.Scope) (conn net.Conn, err error) {
-	for range maxTries {
-		if conn, err = u.tryTunnel(ctx, address, scope); !errors.Is(err, ErrCut) || ctx.Err() != nil {
-			break
-		}
-	}
-	return conn, err
+func (u *Upstream) tunnel(ctx context.Context, address string, scope object.Scope) (net.Conn, error) {
+	return failOver(ctx, u, func(ctx context.Context) (net.Conn, error) { return u.tryTunnel(ctx, address, scope) })
 }
 
 func (u *Upstream) tryTunnel(ctx context.Context, address string, scope object.Scope) (net.Conn, error) {
