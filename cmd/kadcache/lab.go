@@ -15,7 +15,7 @@ import (
 )
 
 func addLabCommands(root *cobra.Command) {
-	root.AddCommand(new(simulation).command(), newWorkload())
+	root.AddCommand(new(simulation).command(), newWorkload(), new(planning).command())
 }
 
 func newWorkload() *cobra.Command {

@@ -25,6 +25,7 @@ type simulation struct {
 	tiers                          node.Config
 	sweep                          sim.Sweep
 	replay                         live.Config
+	lookup                         lookupFlags
 	central, live, json, distinct  bool
 	csv, nodesCSV, html, recordCSV string
 }
@@ -53,6 +54,7 @@ func (s *simulation) command() *cobra.Command {
 	flags.StringVar(&s.csv, "csv", "", "write a row for each run to `FILE`, or - to print it")
 	flags.StringVar(&s.nodesCSV, "nodes-csv", "", "write a row for each node to `FILE`")
 	flags.StringVar(&s.html, "html", "", "write a page with charts to `FILE`")
+	s.lookup.define(flags)
 	flags.BoolVar(&s.live, "live", false, "replay the log through real processes on this machine")
 	flags.Float64Var(&s.replay.TimeScale, "time-scale", 0, "with --live, run `N` times as fast as the log (default: aim for a minute)")
 	flags.BoolVar(&s.replay.Stay, "stay", false, "with --live, keep a client's node after its last request")
@@ -62,8 +64,11 @@ func (s *simulation) command() *cobra.Command {
 }
 
 func (s *simulation) run(cmd *cobra.Command, paths []string) error {
-	if err := cmp.Or(s.settle(cmd), s.checkOutputs(paths)); err != nil {
+	if err := cmp.Or(s.settle(cmd), s.checkOutputs(paths), s.lookup.check(cmd.Flags().Changed)); err != nil {
 		return err
+	}
+	if s.lookup.wanted {
+		return s.runLookup(cmd, paths)
 	}
 	logs, err := s.open(cmd, paths)
 	if err != nil {
