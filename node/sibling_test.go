@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -35,7 +36,7 @@ func fakeICP(t *testing.T, op byte) (address string, queries *atomic.Int64) {
 				return
 			}
 			if queries.Add(1); op != 0 {
-				reply := append(data[:20], data[24:n]...)
+				reply := slices.Concat(data[:20], data[24:n])
 				reply[0], reply[2], reply[3] = op, byte(len(reply)>>8), byte(len(reply))
 				_, _ = conn.WriteTo([]byte("noise"), from)
 				_, _ = conn.WriteTo(reply, from)

@@ -89,7 +89,7 @@ func TestAskingAServer(t *testing.T) {
 
 func TestSiblingAddresses(t *testing.T) {
 	for text, ok := range map[string]bool{
-		"squid:3128:3130": true, " [::1]:3128:3130": true, "": false, "squid": false, "squid:3128": false,
+		"squid:3128:3130": true, "[::1]:3128:3130": true, "": false, "squid": false, "squid:3128": false,
 		":1:2": false, "squid:0:2": false, "squid:1:0": false, "squid:1:70000": false, "http://squid:1:2": false,
 	} {
 		if _, err := parseSibling(text, new(Config)); (err == nil) != ok {
