@@ -2,7 +2,7 @@
 // other's objects, and counts the messages. docs/lookup.md gives the models.
 //
 // Nodes neither come nor go, no message is lost, and each request ends before
-// the next begins. What keeps members in touch is not counted.
+// the next begins. What keeps idle members in touch is not counted.
 package lookup
 
 import (
@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -92,13 +93,17 @@ func compareAt(requests []trace.Request, caches sim.Config, n int) ([]Result, er
 		&icp{newLedger("icp", n), common}, &multicast{newLedger("multicast", n), common}, newCentral(common),
 		newDigests(common), newHints(common), newKademlia(common), newChord(common),
 	}
-	deal := newDealer(requests, n)
-	for _, r := range requests {
-		r.Client = deal.node(r.Client)
-		ours.serve(r)
-		carp.serve(r)
-		common.serveAll(r, finders)
+	var replays sync.WaitGroup
+	for _, serve := range []func(trace.Request){ours.serve, carp.serve, func(r trace.Request) { common.serveAll(r, finders) }} {
+		replays.Go(func() {
+			deal := newDealer(requests, n)
+			for _, r := range requests {
+				r.Client = deal.node(r.Client)
+				serve(r)
+			}
+		})
 	}
+	replays.Wait()
 	ours.deliver(requests[len(requests)-1].Time + int64(time.Second))
 	results := []Result{ours.result(), carp.result()}
 	for _, f := range finders {

@@ -51,7 +51,7 @@ func byWay(t testing.TB, requests []trace.Request, c sim.Config, nodes int) map[
 }
 
 // settled returns the nodes' count of peer requests once it has stood still for a second.
-func settled(t *testing.T, nodes []*nodetest.Node) (total int64) {
+func settled(t testing.TB, nodes []*nodetest.Node) (total int64) {
 	nodetest.Eventually(t, "the swarm is quiet", func() bool {
 		before := total
 		time.Sleep(time.Second)
@@ -64,26 +64,42 @@ func settled(t *testing.T, nodes []*nodetest.Node) (total int64) {
 	return total
 }
 
+// checkAgreement replays one trace through real nodes and through the model.
+func checkAgreement(t testing.TB, nodes []*nodetest.Node) {
+	requests := zipfTrace(800, 400, len(nodes))
+	origin := nodetest.NewOrigin(t, func(w http.ResponseWriter, r *http.Request) {
+		length, _ := strconv.Atoi(r.URL.Query().Get("bytes"))
+		nodetest.Serve(w, r, make([]byte, length))
+	})
+	before := settled(t, nodes)
+	for i, r := range requests {
+		requests[i].Time = time.Now().UnixNano() // news rides on lookups that come soon enough
+		nodes[r.Client].Get(fmt.Sprint(origin.URL, "/", r.Object, "?bytes=", r.Bytes)).Is(200, make([]byte, r.Bytes))
+	}
+	counted, model := settled(t, nodes)-before, byWay(t, requests, caches(sim.Unlimited), len(nodes))["kadcache"]
+	hitRatio := 1 - float64(origin.Count())/float64(len(requests))
+	t.Logf("peer requests: %d real, %d modelled; hit ratio: %.3f real, %.3f modelled", counted, model.PeerRequests, hitRatio, model.HitRatio)
+	if math.Abs(float64(model.PeerRequests)/float64(counted)-1) > 0.1 || math.Abs(model.HitRatio/hitRatio-1) > 0.1 {
+		t.Error("they differ by more than 10%")
+	}
+}
+
 func TestModelAgreesWithRealNodes(t *testing.T) {
 	for _, size := range []int{8, 36} {
-		t.Run(strconv.Itoa(size), func(t *testing.T) {
-			requests, nodes := zipfTrace(800, 400, size), nodetest.Swarm(t, size)
-			origin := nodetest.NewOrigin(t, func(w http.ResponseWriter, r *http.Request) {
-				length, _ := strconv.Atoi(r.URL.Query().Get("bytes"))
-				nodetest.Serve(w, r, make([]byte, length))
-			})
-			before := settled(t, nodes)
-			for i, r := range requests {
-				requests[i].Time = time.Now().UnixNano() // news rides on lookups that come soon enough
-				nodes[r.Client].Get(fmt.Sprint(origin.URL, "/", r.Object, "?bytes=", r.Bytes)).Is(200, make([]byte, r.Bytes))
-			}
-			counted, model := settled(t, nodes)-before, byWay(t, requests, caches(sim.Unlimited), size)["kadcache"]
-			hitRatio := 1 - float64(origin.Count())/float64(len(requests))
-			t.Logf("peer requests: %d real, %d modelled; hit ratio: %.3f real, %.3f modelled", counted, model.PeerRequests, hitRatio, model.HitRatio)
-			if math.Abs(float64(model.PeerRequests)/float64(counted)-1) > 0.1 || math.Abs(model.HitRatio/hitRatio-1) > 0.1 {
-				t.Error("they differ by more than 10%")
-			}
-		})
+		t.Run(strconv.Itoa(size), func(t *testing.T) { checkAgreement(t, nodetest.Swarm(t, size)) })
+	}
+}
+
+// BenchmarkAgreementBeyondAFullMesh is no test because it is slow, and its count depends on timing.
+func BenchmarkAgreementBeyondAFullMesh(b *testing.B) {
+	for b.Loop() {
+		nodes := nodetest.Swarm(b, 1)
+		for len(nodes) < 80 {
+			config := nodetest.Config(b)
+			config.SwarmKey, config.Bootstrap = nodes[0].Config.SwarmKey, nodes[0].P2PAddrs()
+			nodes = append(nodes, nodetest.Start(b, config))
+		}
+		checkAgreement(b, nodes)
 	}
 }
 

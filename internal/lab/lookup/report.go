@@ -30,8 +30,8 @@ type measure struct {
 func measures() []measure {
 	percent := func(v float64) string { return fmt.Sprintf("%.1f%%", 100*v) }
 	return []measure{
-		{"Hit ratio", "Share of requests", false, percent, func(r Result) float64 { return r.HitRatio }},
-		{"Messages for each request", "Messages", true, number, func(r Result) float64 { return r.Messages }},
+		{"Hit ratio", "Percent of requests", false, percent, func(r Result) float64 { return r.HitRatio }},
+		{"Cost of finding", "Messages for each request", true, number, func(r Result) float64 { return r.Messages }},
 		{"Load on the busiest node", "Messages for each request to any node", true, number, func(r Result) float64 { return r.BusiestLoad }},
 		{"Wait for a lookup", "Milliseconds", true, number, func(r Result) float64 { return r.LookupLatency }},
 		{"Mean latency", "Milliseconds", false, number, func(r Result) float64 { return r.Latency }},
@@ -49,9 +49,8 @@ multicast: one query that only holders answer.  central: one directory server.  
 hints: carried on replies.  kademlia, chord: a walk through a plain DHT.`
 
 func (r Report) about() string {
-	skipped := r.Trace.Lines - r.Trace.Requests
-	return fmt.Sprintf("%s requests for %s objects, spread over each number of nodes (%s other lines of the log are skipped). More nodes means fewer requests for each.",
-		humanize.Comma(r.Trace.Requests), humanize.Comma(int64(r.Trace.Objects)), humanize.Comma(skipped))
+	return fmt.Sprintf("The log's %s lines have %s usable requests for %s objects. They are spread over the nodes, so more nodes means fewer for each.",
+		humanize.Comma(r.Trace.Lines), humanize.Comma(r.Trace.Requests), humanize.Comma(int64(r.Trace.Objects)))
 }
 
 func (r Report) series(m measure) (all []chart.Series) {
@@ -83,7 +82,7 @@ func (r Report) table(m measure) chart.Table {
 func (r Report) WriteText(w io.Writer) error {
 	blocks := []string{r.about() + "\n"}
 	for _, m := range measures() {
-		blocks = append(blocks, fmt.Sprintf("%s (%s)\n%s", m.title, strings.ToLower(m.unit), r.table(m)))
+		blocks = append(blocks, fmt.Sprintf("%s, in %s\n%s", m.title, strings.ToLower(m.unit), r.table(m)))
 	}
 	_, err := io.WriteString(w, strings.Join(append(blocks, waysKey), "\n")+"\n")
 	return err

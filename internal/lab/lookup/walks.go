@@ -94,11 +94,15 @@ type kademlia struct {
 	ids     []uint64
 	tables  [][]int32
 	records providers
+	walks   int
+	heard   []int // by node, the last walk that heard of it
 }
 
 func newKademlia(s *site) *kademlia {
 	n := len(s.held)
-	w := &kademlia{newLedger("kademlia", n), s, nodeIDs(n), make([][]int32, n), providers{}}
+	w := &kademlia{
+		ledger: newLedger("kademlia", n), site: s, ids: nodeIDs(n), tables: make([][]int32, n), records: providers{}, heard: make([]int, n),
+	}
 	for node := range n {
 		w.tables[node] = routingTable(w.ids, node, bucketSize, s.random)
 	}
@@ -107,12 +111,23 @@ func newKademlia(s *site) *kademlia {
 
 // walk returns the nodes nearest to key, and those asked in each round on the way.
 func (w *kademlia) walk(from int32, key uint64) (nearest shortlist, rounds [][]int32) {
-	nearest.size = bucketSize
-	nearest.offer(w.ids, key, w.tables[from]...)
+	nearest = shortlist{bucketSize, make([]candidate, 0, bucketSize)}
+	w.walks++
+	news := make([]int32, 0, 64*bucketSize)
+	hear := func(from int32) {
+		news = news[:0]
+		for _, node := range w.tables[from] {
+			if w.heard[node] != w.walks { // most of an answer is known already
+				w.heard[node], news = w.walks, append(news, node)
+			}
+		}
+		nearest.offer(w.ids, key, news...)
+	}
+	hear(from)
 	for round := nearest.next(parallelism); len(round) > 0; round = nearest.next(parallelism) {
 		rounds = append(rounds, round)
 		for _, node := range round {
-			nearest.offer(w.ids, key, w.tables[node]...)
+			hear(node)
 		}
 	}
 	return nearest, rounds

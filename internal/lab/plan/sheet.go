@@ -34,7 +34,9 @@ func (s *sheet) errorf(r row, format string, args ...any) error {
 }
 
 // fold makes the spellings of a name equal that look or read the same.
-func fold(name string) string { return strings.ToLower(tidy(name)) }
+func fold(name string) string {
+	return strings.ToLower(strings.TrimSuffix(norm.NFKC.String(tidy(name)), "."))
+}
 
 func tidy(cell string) string {
 	return norm.NFC.String(strings.Join(strings.Fields(strings.Trim(cell, "\ufeff\u200b\x1a")), " "))

@@ -19,7 +19,7 @@ func TestLinksAsSpreadsheetsSaveThem(t *testing.T) {
 		"\ufeffLinks of 2026;;\r\n;;\r\nVon;Nach;Kosten\r\na;b;1,5\r\nb;c;1.200\r\n;;\r\n",
 		"sep=;\nfrom;to;cost\na;b;1,50 €\nb;c;1 200,00 €\n",
 		"Links,as of,2026\n,Cost (ms),To,From,Note\n,1.5,b,a,\"two\nlines\"\n,1.2E+03,c,B\n",
-		"# by hand\na , b , 1.5\n\nB,\"c\", 1200 \n",
+		"# by hand\na , b , 1.5\n\nＢ.,\"c\", 1200 \n",
 		"source\ttarget\tweight\na\tb\t1,5\nsource\ttarget\tweight\nb\tc\t1200\n",
 	} {
 		n, err := ReadNetwork(write(t, text))
