@@ -178,7 +178,7 @@ func (s *public) leastAge(head *object.Head) time.Duration {
 
 func (s *public) stranger() func(*object.Head) bool { return s.announces }
 func (s *public) report(status *swarm.Status) {
-	status.Public, status.Entries = true, s.network.Records()
+	status.Entries = s.network.Records()
 }
 func (*public) stepLimit() time.Duration           { return strangerStepLimit }
 func (*public) invalidate(context.Context, string) {}

@@ -3,6 +3,7 @@ package node_test
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -296,7 +297,7 @@ func TestMachinesThatMissAtOnceKeepTheirOwnCookies(t *testing.T) {
 // that went on waiting for another would hang the test.
 func TestWaitersGoToTheOriginAtOnceWhenTheAnswerIsNotForSharing(t *testing.T) {
 	nodes := nodetest.Swarm(t, 3)
-	clients := append(nodes, nodes...)
+	clients := slices.Concat(nodes, nodes)
 	var arrived atomic.Int64
 	o := nodetest.NewOrigin(t, func(w http.ResponseWriter, _ *http.Request) {
 		n := arrived.Add(1)

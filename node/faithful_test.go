@@ -344,7 +344,7 @@ func TestUnreachableOriginGivesAReadablePage(t *testing.T) {
 	o.Stop()
 	_, in := nodetest.Alone(t).Raw("GET " + o.URL + "/<script>alert(1)</script> HTTP/1.1\r\n\r\n")
 	response, body := readResponse(t, in)
-	if response.StatusCode != 502 || !strings.HasPrefix(response.Header.Get("Content-Type"), "text/plain") ||
+	if response.StatusCode != http.StatusBadGateway || !strings.HasPrefix(response.Header.Get("Content-Type"), "text/plain") ||
 		response.Header.Get("X-Content-Type-Options") != "nosniff" || !strings.Contains(body, "/<script>") || !strings.Contains(body, "refused") {
 		t.Errorf("got %d %v %q", response.StatusCode, response.Header, body)
 	}
@@ -358,5 +358,15 @@ func TestMaxForwardsAndAsteriskForm(t *testing.T) {
 	}
 	if response, _ := readResponse(t, in); response.Header.Get("Content-Type") != "message/http" {
 		t.Errorf("the last hop answered %v", response.Header)
+	}
+}
+
+func TestAnonymousRequestNeverRidesOnALoggedInConnection(t *testing.T) {
+	n, o := nodetest.Alone(t), file(t, []byte("page"), "Cache-Control", "no-store")
+	for _, authorization := range []string{"NTLM one", "NTLM three", ""} {
+		n.Get(o.URL, "Authorization", authorization).Is(200, []byte("page"))
+	}
+	if seen := o.Requests(); seen[2].RemoteAddr == seen[0].RemoteAddr || seen[2].RemoteAddr == seen[1].RemoteAddr {
+		t.Error("the connection was reused")
 	}
 }

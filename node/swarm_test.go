@@ -78,7 +78,7 @@ func TestHoldersAnnounceAgainAfterARestartAndToNewHomes(t *testing.T) {
 	holder.Stop()
 	holder = nodetest.Start(t, holder.Config)
 	holder.Get(o.URL+"/0").Is(200, body).Says("hit; detail=disk")
-	others := nodetest.Swarm(t, 4, func(i int, c *node.Config) { c.SwarmKey = holder.Config.SwarmKey })
+	others := nodetest.Swarm(t, 4, func(_ int, c *node.Config) { c.SwarmKey = holder.Config.SwarmKey })
 	config := nodetest.Config(t)
 	config.SwarmKey, config.Bootstrap = holder.Config.SwarmKey, append(holder.P2PAddrs(), others[0].P2PAddrs()...)
 	bridge := nodetest.Start(t, config)

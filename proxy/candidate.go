@@ -139,16 +139,17 @@ func (x *exchange) survey(c *candidate) *download.Download {
 		size = c.size
 	}
 	d, err := x.open(c)
-	if err == nil {
+	switch {
+	case err == nil:
 		held, coming := d.Available(download.Local)
 		available, size = held, max(size, d.Size())
 		if len(coming) > 0 {
 			available = held.With(coming...)
 		}
-	} else if c.local && len(c.sources) == 0 {
+	case c.local && len(c.sources) == 0:
 		c.covered, c.useful = false, false
 		return nil
-	} else {
+	default:
 		c.local = false
 	}
 	here := available

@@ -208,11 +208,12 @@ func (x *exchange) arrived(f fetched, body *ownedBody, p plan) bool {
 		head.Validator = httpcache.StrongValidator(header)
 	}
 	head.Version = object.VersionOf(head)
-	if status == http.StatusNotModified {
+	switch {
+	case status == http.StatusNotModified:
 		reason = outcome.NotModified
-	} else if length > object.MaxLength {
+	case length > object.MaxLength:
 		reason = outcome.NoRoom
-	} else if reason == "" {
+	case reason == "":
 		reason = x.seal(c, f)
 	}
 	x.dropObsolete(c, f, reason)

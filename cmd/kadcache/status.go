@@ -86,6 +86,8 @@ func peersText(s *web.Status) string {
 		return "off (--no-p2p)"
 	case s.Peers > 0:
 		return fmt.Sprintf("%d connected; %s received, %s sent", s.Peers, sizeText(s.PeerBytesReceived), sizeText(s.PeerBytesSent))
+	case s.Settings.Public:
+		return "none found on the public network yet"
 	case s.PeersUnreachable > 0:
 		return fmt.Sprintf(`%d seen but not reachable; run "kadcache doctor"`, s.PeersUnreachable)
 	}

@@ -108,6 +108,8 @@ func (f *Facts) discovery() Finding {
 	switch {
 	case !f.P2P:
 		return found(Skipped, "", "sharing is off (--no-p2p)")
+	case f.Status != nil && f.Status.Settings.Public:
+		return found(OK, "", "through the public network's bootstrap peers")
 	case f.MDNS && len(f.Multicast) > 0:
 		return found(OK, "", "mDNS is on, with multicast on %s", strings.Join(f.Multicast, ", "))
 	case connected || f.Seeded:
@@ -132,6 +134,8 @@ func (f *Facts) peers() Finding {
 		return found(OK, "", "%d connected; %d more known but not reachable now", s.Peers, s.PeersUnreachable)
 	case s.Peers > 0:
 		return found(OK, "", "%d connected", s.Peers)
+	case s.Settings.Public:
+		return found(Warn, "check that this machine may connect out on any port, or name a known node with --bootstrap", "none found on the public network yet")
 	case s.PeersUnreachable > 0:
 		return found(Fail, "check that they are running and in this swarm, that firewalls let in the peer port (here TCP "+f.PeerPort+"), and that the Wi-Fi does not isolate clients",
 			"%s seen but not reachable", english.Plural(s.PeersUnreachable, "peer", ""))

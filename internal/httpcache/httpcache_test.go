@@ -62,8 +62,8 @@ func TestLifetime(t *testing.T) {
 
 func TestInitialAge(t *testing.T) {
 	now, _ := parseDate(today)
-	for text, want := range map[string]time.Duration{"": 2, "Age: 10": 12, "Age: 10, 99": 12, "Age: 1.5": 2, "Date: " + yesterday: 86400} {
-		if got := InitialAge(fields(text), now.Add(time.Millisecond), 2*time.Second); got != want*time.Second {
+	for text, want := range map[string]int{"": 2, "Age: 10": 12, "Age: 10, 99": 12, "Age: 1.5": 2, "Date: " + yesterday: 86400} {
+		if got := InitialAge(fields(text), now.Add(time.Millisecond), 2*time.Second); got != time.Duration(want)*time.Second {
 			t.Errorf("%s: %v, want %d s", text, got, want)
 		}
 	}
@@ -72,7 +72,7 @@ func TestInitialAge(t *testing.T) {
 func TestUse(t *testing.T) {
 	for _, c := range []struct {
 		response, request string
-		age               time.Duration
+		age               int
 		want              string
 	}{
 		{"max-age=10", "", 9, ""},
@@ -88,7 +88,7 @@ func TestUse(t *testing.T) {
 		{"max-age=10, stale-while-revalidate=5", "", 15, "stale-while-revalidate"},
 		{"max-age=10, stale-while-revalidate=5", "max-age=0", 12, "stale"},
 	} {
-		f, request := FreshnessOf(headOf(200, "Cache-Control: "+c.response), c.age*time.Second), RequestDirectives(fields("Cache-Control: "+c.request))
+		f, request := FreshnessOf(headOf(200, "Cache-Control: "+c.response), time.Duration(c.age)*time.Second), RequestDirectives(fields("Cache-Control: "+c.request))
 		if reason, forward := f.Use(&request); string(reason)+string(forward) != c.want {
 			t.Errorf("%+v: got %q, %q", c, reason, forward)
 		}

@@ -49,6 +49,8 @@ type Direct struct {
 	sessions tls.ClientSessionCache
 	// Each distance has its own pool, so no client inherits a connection that it could not have opened.
 	pools [object.Global + 1]*http.Transport
+	// loggedIn has the connections on which this machine's clients have used NTLM or Negotiate.
+	loggedIn *http.Transport
 }
 
 // NewDirect returns a Way that must be closed.
@@ -79,6 +81,10 @@ func NewDirect(config Config) *Direct {
 			ReadBufferSize:         32 << 10,
 		}
 	}
+	d.loggedIn = d.pools[object.Machine].Clone()
+	d.loggedIn.Protocols = new(http.Protocols)
+	d.loggedIn.Protocols.SetHTTP1(true)
+	d.loggedIn.TLSNextProto = nil
 	return d
 }
 
@@ -87,11 +93,12 @@ func (d *Direct) Close() {
 	for _, pool := range d.pools {
 		pool.CloseIdleConnections()
 	}
+	d.loggedIn.CloseIdleConnections()
 }
 
 // RoundTrip implements Way.
 func (d *Direct) RoundTrip(ctx context.Context, r *Request) (*Response, error) {
-	if r.Header["Upgrade"] != nil {
+	if r.Header["Upgrade"] != nil || logsConnectionIn(r.Header) {
 		ctx = context.WithValue(ctx, upgradeKey{}, true)
 	}
 	if d.config.Upstream != nil {
@@ -103,7 +110,13 @@ func (d *Direct) RoundTrip(ctx context.Context, r *Request) (*Response, error) {
 func (d *Direct) send(ctx context.Context, r *Request, out *http.Request) (*Response, error) {
 	t := &tracer{interim: r.Interim}
 	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: t.gotConn, Got1xxResponse: t.got1xx})
-	response, err := d.pools[r.Client].RoundTrip(out.WithContext(ctx))
+	pool := d.pools[r.Client]
+	if logsConnectionIn(r.Header) && r.Client == object.Machine {
+		pool = d.loggedIn
+	} else if logsConnectionIn(r.Header) {
+		out.Close = true
+	}
+	response, err := pool.RoundTrip(out.WithContext(ctx))
 	conn := t.finish()
 	if err != nil {
 		return nil, err
@@ -112,6 +125,13 @@ func (d *Direct) send(ctx context.Context, r *Request, out *http.Request) (*Resp
 		tapped.restore(response)
 	}
 	return &Response{Response: response, Scope: ScopeOf(conn)}, nil
+}
+
+// logsConnectionIn reports the schemes after which an origin treats all requests on
+// the connection as that user's (RFC 4559 §6). An anonymous one would be shared.
+func logsConnectionIn(h http.Header) bool {
+	scheme, _, _ := strings.Cut(h.Get("Authorization"), " ")
+	return strings.EqualFold(scheme, "NTLM") || strings.EqualFold(scheme, "Negotiate")
 }
 
 // standard returns the request in the form that makes net/http send it unchanged.

@@ -2,7 +2,6 @@ package swarm
 
 // Status describes a node's place in its swarm.
 type Status struct {
-	Public bool
 	Addrs []string
 	Peers []PeerStatus
 	// Requests counts what other nodes have asked of this one, kad-dht's requests included.

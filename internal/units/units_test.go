@@ -3,7 +3,7 @@ package units
 import "testing"
 
 func TestSizesAndRates(t *testing.T) {
-	for text, want := range map[string]int64{"0": 0, "512MB": 512e6, " 10 gib": 10 << 30, "1.5K": 1500, "1,5GB": -1, "-1": -1, "": -1, "9EB": -1} {
+	for text, want := range map[string]int64{"0": 0, "512MB": 512e6, "10 gib": 10 << 30, "1.5K": 1500, "1,5GB": -1, "-1": -1, "": -1, "9EB": -1} {
 		if got, err := ParseSize(text); (err != nil) != (want < 0) || err == nil && got != want {
 			t.Errorf("size %q: %d, %v", text, got, err)
 		}

@@ -59,6 +59,7 @@ type Status struct {
 type Settings struct {
 	Proxy   bool `json:"proxy"`
 	P2P     bool `json:"p2p"`
+	Public  bool `json:"public"`
 	MDNS    bool `json:"mdns"`
 	HTTPS   bool `json:"https"`
 	Offline bool `json:"offline"`

@@ -132,7 +132,7 @@ func (n *Network) Providers(ctx context.Context, key wire.Key) iter.Seq[peer.ID]
 			}
 		}
 		cancel()
-		for range connected { //nolint:revive // waits for the dials to end
+		for range connected { // waits for the dials to end
 		}
 	}
 }

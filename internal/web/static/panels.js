@@ -20,7 +20,7 @@ export function showStatus(s, extraNotices) {
   $("start").hidden = used || !s.settings.proxy;
   $("traffic").hidden = !used;
   $("tunnels").hidden = s.settings.https || 2 * s.sources.tunnel.bytes <= s.total.bytes;
-  $("start-invite").hidden = !s.settings.p2p || s.peers > 0;
+  $("start-invite").hidden = !s.settings.p2p || s.settings.public || s.peers > 0;
   put("try", `curl -ix ${location.host} http://example.org/`);
   fill("notices", [...extraNotices, ...notices(s)]);
   showTiles(s);
@@ -59,6 +59,7 @@ function showTiles(s) {
 
 function whyAlone(s) {
   if (!s.settings.p2p) return ["This node runs with ", code("--no-p2p"), " and caches for itself alone."];
+  if (s.settings.public) return ["No other node has been found on the public network yet."];
   if (s.peers_unreachable) return [`${plural(s.peers_unreachable, "peer")} seen but not reachable: switched off, or behind a firewall. `, code("kadcache doctor"), " says more."];
   return ["No peers seen. To add a machine, run ", code("kadcache invite"), " here."];
 }
