@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Twenty nodes under steady requests, with kills, restarts, packet loss and a
 # partition that heals. No byte may be wrong, no request on a live node may fail,
-# and goroutines and descriptors may not grow. Needs nftables; takes about two
+# and goroutines and descriptors may not grow. Needs nftables; takes about four
 # minutes. NODES and ROUNDS change its size.
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -43,7 +43,7 @@ for host in "${hosts[@]}"; do load "$host"; done
 sleep 10
 rest
 sleep 3
-read -r goroutines descriptors < <(usage)
+read -r goroutines descriptors <<<"$(usage)"
 
 for host in "${hosts[@]}"; do load "$host"; done
 for ((round = 1; round <= rounds; round++)); do
@@ -66,12 +66,12 @@ for ((round = 1; round <= rounds; round++)); do
 done
 rest
 
-# Pooled connections to the origin come and go, hence the tenth.
+# Idle streams and connections to the origin are kept for up to a minute.
 settled() {
-	read -r goroutines_after descriptors_after < <(usage)
-	((goroutines_after * 10 <= goroutines * 11 && descriptors_after * 10 <= descriptors * 11))
+	read -r goroutines_after descriptors_after <<<"$(usage)"
+	((goroutines_after <= goroutines && descriptors_after <= descriptors))
 }
-lab_wait 90 "goroutines and descriptors are back near $goroutines and $descriptors" settled
+lab_wait 90 "goroutines and descriptors are back at $goroutines and $descriptors" settled
 echo "ok: goroutines $goroutines -> $goroutines_after, descriptors $descriptors -> $descriptors_after"
 read -r requests hits failed wrong < <(awk '$1 == "requests" { r += $2; h += $4; f += $6; w += $8 } END { print r, h, f, w }' "$LAB_DIR"/load-*.log)
 echo "$requests requests, $hits hits, $failed failed, $wrong wrong"

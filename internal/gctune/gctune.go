@@ -12,7 +12,7 @@ import (
 
 const (
 	minHeadroom = 24 << 20
-	minPercent  = 20
+	minPercent  = 10
 	// maxPercent also scales the runtime's least heap of 4 MiB, which an idle node lives in.
 	maxPercent = 400
 )
