@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
 
 const (
@@ -25,7 +26,10 @@ const (
 	block = object.BlockSize
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	seeded.Rapid()
+	goleak.VerifyTestMain(m)
+}
 
 // failer is what testing.T and rapid.T have in common.
 type failer interface {

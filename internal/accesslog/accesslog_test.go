@@ -14,7 +14,10 @@ import (
 
 	"github.com/kadcache/kadcache/internal/notice"
 	"github.com/kadcache/kadcache/internal/outcome"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func request(o outcome.Outcome) *outcome.Record {
 	return &outcome.Record{

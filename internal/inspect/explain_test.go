@@ -7,7 +7,11 @@ import (
 	"unicode"
 
 	"pgregory.net/rapid"
+
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func TestPlainTextCannotSteerATerminalAndKeepsJSON(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {

@@ -16,7 +16,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kadcache/kadcache/internal/datadir"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 // machine plays the programs that setup runs, as their manuals describe them.
 type machine struct {

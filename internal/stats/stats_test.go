@@ -9,7 +9,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kadcache/kadcache/internal/outcome"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func record(source outcome.Source, bytes int64, cost, took time.Duration) *outcome.Record {
 	return &outcome.Record{

@@ -7,7 +7,11 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func anyInvite(t *rapid.T) Invite {
 	addr := rapid.SampledFrom([]string{"192.168.1.10:4128", "[fd00::2]:1", "lab-3.example:65535"})

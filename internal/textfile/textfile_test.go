@@ -13,7 +13,11 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 	"pgregory.net/rapid"
+
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func TestDecodeUndoesEditors(t *testing.T) {
 	encodings := []encoding.Encoding{

@@ -18,10 +18,14 @@ import (
 	"github.com/kadcache/kadcache/dht/internal/mesh"
 	"github.com/kadcache/kadcache/dht/internal/wire"
 	"github.com/kadcache/kadcache/internal/codec"
+	"github.com/kadcache/kadcache/internal/seeded"
 	"github.com/kadcache/kadcache/internal/swarmkey"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	seeded.Rapid()
+	goleak.VerifyTestMain(m)
+}
 
 type node struct {
 	*Ring

@@ -8,10 +8,14 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/kadcache/kadcache/internal/seeded"
 	"github.com/kadcache/kadcache/internal/swarmkey"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	seeded.Rapid()
+	goleak.VerifyTestMain(m)
+}
 
 const anyLoopbackPort = "/ip4/127.0.0.1/tcp/0"
 

@@ -19,7 +19,10 @@ import (
 	"github.com/kadcache/kadcache/internal/lab/trace"
 	"github.com/kadcache/kadcache/internal/nodetest"
 	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func caches(size int64) sim.Config { return sim.Config{DiskSize: size, DiskAlgo: "lru"} }
 

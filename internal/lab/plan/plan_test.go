@@ -14,7 +14,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kadcache/kadcache/internal/policy"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 type failer interface{ Fatal(...any) }
 

@@ -12,7 +12,10 @@ import (
 
 	"github.com/kadcache/kadcache/internal/codec"
 	"github.com/kadcache/kadcache/internal/object"
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 func blockOf(i, length int64) *object.Block {
 	data := bytes.Repeat([]byte{byte(i)}, int(min(object.BlockSize, length-i*object.BlockSize)))
