@@ -21,6 +21,8 @@ const (
 	backoff  = 4
 	// maxSteps bounds the requests of one search, which needs half of log2(nodes).
 	maxSteps = 32
+	// entryCount is through how many members a round searches for this node's place.
+	entryCount = 2
 )
 
 // Run keeps the node's pointers true until the ring's context ends.
@@ -29,6 +31,9 @@ func (r *Ring) Run() {
 		before := r.neighbours()
 		if changed {
 			r.join()
+		}
+		for _, entry := range r.entries() {
+			r.joinThrough(entry)
 		}
 		r.stabilise()
 		r.fixFingers(changed)
@@ -70,8 +75,40 @@ func (r *Ring) rest(pause time.Duration, neighbours []peer.ID) (changed bool) {
 }
 
 // join finds the place of this node by a search for its own position, and meets
-// those on both sides. It also merges two rings, once they have one link.
+// those on both sides.
 func (r *Ring) join() { r.meet(wire.Limit(r.find(r.self.at-1), 2)...) }
+
+// entries returns the members that this node dialled first, such as its bootstrap peers.
+func (r *Ring) entries() (ids []peer.ID) {
+	conns, c := r.host.Network().Conns(), r.circle.Load()
+	slices.SortFunc(conns, func(a, b network.Conn) int { return a.Stat().Opened.Compare(b.Stat().Opened) })
+	for _, conn := range conns {
+		if p := conn.RemotePeer(); conn.Stat().Direction == network.DirOutbound && c.has(p) && !slices.Contains(ids, p) {
+			if ids = append(ids, p); len(ids) == entryCount {
+				break
+			}
+		}
+	}
+	return ids
+}
+
+// joinThrough searches for this node's place by another's knowledge alone. Nodes
+// that join at once can form two rings, or one that goes round twice, in which
+// all neighbours agree; a search that takes shortcuts stays in its own. This one
+// ends at a node of the entry's ring, whose new neighbour then zips the two together.
+func (r *Ring) joinThrough(p peer.ID) {
+	for range maxSteps {
+		if c := r.circle.Load(); p == c.places[c.owner(r.self.at-1)].id || !c.has(p) {
+			return
+		}
+		nearer, _, err := r.ask(r.ctx, p, request{Op: opFind, Target: r.self.at - 1})
+		if err != nil || len(nearer) == 0 || !between(positionOf(p), positionOf(nearer[0].ID), r.self.at) {
+			return
+		}
+		r.meet(nearer...)
+		p = nearer[0].ID
+	}
+}
 
 // stabilise notifies the successor, moves to any node that has come between
 // them, and takes the successor list from the last one asked.
