@@ -65,8 +65,8 @@ func (b *body) withBlock(block *object.Block) []*object.Block {
 	if !b.buffered || block.End() > b.store.memoryShare() {
 		return nil
 	}
-	// A short block tends to lie in a buffer that is made for a long one.
-	if len(block.Data) < object.BlockSize || cap(block.Data) > object.BlockSize+object.BlockSize/16 {
+	// A block may lie in a larger buffer. A short one is cheap to copy out of it anyway.
+	if size := len(block.Data); size < 16<<10 || cap(block.Data) > size+size/16 {
 		trimmed := *block
 		trimmed.Data = bytes.Clone(block.Data)
 		block = &trimmed

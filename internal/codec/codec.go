@@ -4,17 +4,20 @@
 package codec
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/fxamacker/cbor/v2"
+	pool "github.com/libp2p/go-buffer-pool"
 )
 
 // Strings travel as byte strings because URLs and header values need not be UTF-8.
 var (
-	encoder = must(cbor.EncOptions{String: cbor.StringToByteString, Sort: cbor.SortCoreDeterministic}.EncMode())
+	encoder = must(cbor.EncOptions{String: cbor.StringToByteString, Sort: cbor.SortCoreDeterministic}.UserBufferEncMode())
 	decoder = must(cbor.DecOptions{
 		ByteStringToString: cbor.ByteStringToStringAllowed,
 		MaxNestedLevels:    8,
@@ -24,6 +27,8 @@ var (
 		TagsMd:             cbor.TagsForbidden,
 	}.DecMode())
 )
+
+var frames = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 // ErrTooLarge reports a frame that is longer than its reader allows.
 var ErrTooLarge = errors.New("frame too large")
@@ -43,9 +48,15 @@ func Unmarshal(data []byte, v any) error { return decoder.Unmarshal(data, v) }
 
 // WriteFrame writes v behind its length, four bytes big-endian, in one Write.
 func WriteFrame(w io.Writer, v any) error {
-	body := Marshal(v)
-	frame := binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(body)), uint32(len(body)))
-	_, err := w.Write(append(frame, body...))
+	frame := frames.Get().(*bytes.Buffer)
+	defer frames.Put(frame)
+	frame.Reset()
+	frame.WriteString("\x00\x00\x00\x00")
+	if err := encoder.MarshalToBuffer(v, frame); err != nil {
+		return err
+	}
+	binary.BigEndian.PutUint32(frame.Bytes(), uint32(frame.Len()-4))
+	_, err := w.Write(frame.Bytes())
 	return err
 }
 
@@ -59,7 +70,8 @@ func ReadFrame(r io.Reader, limit int, v any) error {
 	if int64(n) > int64(limit) {
 		return fmt.Errorf("%w: %d bytes", ErrTooLarge, n)
 	}
-	body := make([]byte, n)
+	body := pool.Get(int(n))
+	defer pool.Put(body)
 	if _, err := io.ReadFull(r, body); err != nil {
 		return err
 	}

@@ -85,7 +85,7 @@ func Basics(identity ed25519.PrivateKey) libp2p.Option {
 		libp2p.Identity(key),
 		libp2p.UserAgent("kadcache"),
 		libp2p.NoListenAddrs,
-		libp2p.Security(libp2ptls.ID, libp2ptls.New),
+		libp2p.Security(libp2ptls.ID, newBatchedTLS),
 		libp2p.Muxer(yamux.ID, newMuxer()),
 		withoutMetrics,
 	)
@@ -112,6 +112,7 @@ func newMuxer() *yamux.Transport {
 	muxer := *yamux.DefaultTransport
 	muxer.InitialStreamWindowSize = 1 << 20
 	muxer.MaxStreamWindowSize = 4 << 20
+	muxer.MaxMessageSize = 120 << 10 // with TLS's additions, one pooled buffer of 128 KiB
 	muxer.AcceptBacklog = maxPeerStreams
 	muxer.MaxIncomingStreams = 2 * maxPeerStreams
 	// With unequal intervals, only one end of a connection pings.

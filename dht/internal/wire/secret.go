@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 
@@ -46,9 +47,15 @@ func sealer(url string) cipher.AEAD {
 	return aead
 }
 
+// sealRoom is more than a frame and a seal add to a head and its data.
+const sealRoom = 256
+
 // Seal encrypts a small object under its URL.
 func Seal(url string, small *Small) []byte {
-	return sealer(url).Seal(nil, nil, codec.Marshal(small), nil)
+	plain := bytes.NewBuffer(make([]byte, 0, len(small.Head)+len(small.Data)+sealRoom))
+	_ = codec.WriteFrame(plain, small) // a buffer does not fail
+	plain.Write(small.Data)
+	return sealer(url).Seal(plain.Bytes()[:0], nil, plain.Bytes(), nil)
 }
 
 // Unseal undoes Seal. The head and block inside are not yet verified.
@@ -57,6 +64,8 @@ func Unseal(url string, data []byte) (*Small, error) {
 	if err != nil {
 		return nil, err
 	}
-	small := new(Small)
-	return small, codec.Unmarshal(plain, small)
+	small, rest := new(Small), bytes.NewBuffer(plain)
+	err = codec.ReadFrame(rest, len(plain), small)
+	small.Data = rest.Bytes()
+	return small, err
 }

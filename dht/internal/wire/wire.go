@@ -83,7 +83,7 @@ type Small struct {
 	Head  []byte        `cbor:"1,keyasint"`
 	Age   time.Duration `cbor:"2,keyasint"`
 	Block Block         `cbor:"3,keyasint"`
-	Data  []byte        `cbor:"4,keyasint"`
+	Data  []byte        `cbor:"-"` // follows the frame of the rest
 }
 
 // Op is what a TransferRequest asks for.

@@ -30,7 +30,7 @@ func TestMessagesAreStable(t *testing.T) {
 	} {
 		all = append(all, frame(message)...)
 	}
-	if sum := object.Sum(all); sum.String()[:16] != "f51d7e8091895c12" {
+	if sum := object.Sum(all); sum.String()[:16] != "6a1e0fabaa2ae6bf" {
 		t.Errorf("the messages now hash to %.16s", sum.String())
 	}
 }

@@ -29,10 +29,7 @@ func Create(path string, c *object.Copy, length int64) (*File, error) {
 	header := append([]byte(magic), make([]byte, 8)...)
 	rand.Read(header[len(magic):])
 	f := &File{Reader: &Reader{src: file, salt: saltOf(header), length: length}, file: file, path: path}
-	if err = f.append(header); err == nil {
-		err = f.AppendCopy(c)
-	}
-	if err != nil {
+	if err = f.appendCopy(header, c); err != nil {
 		return nil, errors.Join(err, file.Close(), os.Remove(path))
 	}
 	return f, nil
@@ -89,12 +86,14 @@ func (f *File) append(parts ...[]byte) error {
 }
 
 // AppendCopy makes c the file's copy, and records the block map with it.
-func (f *File) AppendCopy(c *object.Copy) error {
-	at, meta := f.end, encodeCopy(c, f.length, f.runs)
+func (f *File) AppendCopy(c *object.Copy) error { return f.appendCopy(nil, c) }
+
+func (f *File) appendCopy(header []byte, c *object.Copy) error {
+	at, meta := f.end+int64(len(header)), encodeCopy(c, f.length, f.runs)
 	if len(meta) > maxMetaSize {
 		return fmt.Errorf("a copy record of %d bytes", len(meta))
 	}
-	if err := f.append(f.salt.record(kindCopy, meta, 0)); err != nil {
+	if err := f.append(append(header, f.salt.record(kindCopy, meta, 0)...)); err != nil {
 		return err
 	}
 	f.copy, f.copyAt, f.copySize, f.unmapped = c, at, f.end-at, 0
