@@ -24,7 +24,7 @@ http_access allow loopback
 cache_mem 256 MB
 maximum_object_size_in_memory 8 MB
 maximum_object_size 4 GB
-cache_dir aufs %[2]s 8000 4 4
+cache_dir ufs %[2]s 8000 4 4
 collapsed_forwarding on
 read_ahead_gap 1 MB
 shutdown_lifetime 0 seconds
