@@ -97,6 +97,13 @@ func (m *Mesh) askLoop(ctx context.Context) {
 	}
 }
 
+// incidental reports whether a new connection to c is a step of somebody's walk
+// through a crowded swarm, at a distance where this node knows enough members.
+// Greeting those would double the cost of a miss. The caller holds m.mu.
+func (m *Mesh) incidental(c *contact) bool {
+	return m.cfg.Chord == nil && !c.eager && m.view.Load().buckets[m.self.at.bucket(&c.at)] >= perBucket && m.crowded()
+}
+
 func (m *Mesh) takeUnasked() (unasked []peer.ID) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -21,7 +21,7 @@ type member struct {
 	place
 	opened  time.Time // when its newest connection was made
 	suspect bool
-	asked   bool // it has been asked whom it knows, or is being asked
+	asked   bool // it has been asked whom it knows, is being asked, or need not be
 }
 
 // Members returns the connected members, without this node, in a stable order.
@@ -88,7 +88,6 @@ func (m *Mesh) connected(p peer.ID) bool {
 func (m *Mesh) changed(p peer.ID, joined bool) {
 	m.log.Debug("membership changed", "peer", p, "joined", joined, "members", m.memberCount())
 	m.dialWake.raise()
-	m.askWake.raise()
 	if m.cfg.Changed != nil {
 		m.cfg.Changed(p, joined)
 	}
@@ -110,9 +109,14 @@ func (m *Mesh) admit(e event.EvtPeerIdentificationCompleted) bool {
 	if known := m.members[e.Peer]; known != nil && !stat.Opened.After(known.opened) {
 		return false
 	}
-	m.members[e.Peer] = &member{place: placeOf(e.Peer), opened: stat.Opened}
+	c := m.contact(e.Peer)
+	joined := &member{place: c.place, opened: stat.Opened, asked: m.incidental(c)}
+	m.members[e.Peer] = joined
 	m.publish()
 	m.addRoute(e.Peer)
+	if !joined.asked {
+		m.askWake.raise()
+	}
 	return true
 }
 
@@ -130,6 +134,7 @@ func (m *Mesh) dismiss(p peer.ID) bool {
 	delete(m.members, p)
 	m.publish()
 	m.lost(gone)
+	m.askWake.raise()
 	return true
 }
 

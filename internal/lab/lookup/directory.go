@@ -21,7 +21,6 @@ const (
 
 	announceWithin = 20 * time.Millisecond
 	withdrawWithin = time.Minute
-	settleDelay    = time.Second
 	renewEvery     = 48 * time.Minute
 	maxBatch       = 4096
 
@@ -49,7 +48,6 @@ type directory struct {
 	ids     []uint64
 	links   [][]int32 // by node, the members that it is connected to
 	linked  []uint64  // the same as a square of bits
-	settled []int64   // by node, when its connections count as settled
 	homes   map[int32][homeCount]int32
 
 	entries map[int32][]int32 // by object, whom its homes take for holders
@@ -63,7 +61,7 @@ func newDirectory(s *site) *directory {
 	n := len(s.held)
 	w := &directory{
 		ledger: newLedger("kadcache", n), site: s, ids: nodeIDs(n), links: make([][]int32, n), linked: make([]uint64, n*n/64+1),
-		settled: make([]int64, n), homes: map[int32][homeCount]int32{},
+		homes: map[int32][homeCount]int32{},
 		entries: map[int32][]int32{}, batches: map[route]*batch{}, due: map[time.Duration][]deadline{},
 	}
 	size := perBucket
@@ -83,29 +81,13 @@ func newDirectory(s *site) *directory {
 	return w
 }
 
-// connect makes two nodes members for each other, and reports whether they were not.
-func (w *directory) connect(a, b int32) bool {
+// connect makes two nodes members for each other. That costs no greeting, since
+// each already knows enough members at the other's distance.
+func (w *directory) connect(a, b int32) {
 	bit := int(min(a, b))*w.nodes + int(max(a, b))
 	if a != b && w.linked[bit/64]&(1<<(bit%64)) == 0 && max(len(w.links[a]), len(w.links[b])) < maxLinks {
 		w.linked[bit/64] |= 1 << (bit % 64)
 		w.links[a], w.links[b] = append(w.links[a], b), append(w.links[b], a)
-		return true
-	}
-	return false
-}
-
-// meet is what a request to a stranger brings with it. Each end asks the other
-// whom it knows, and asks one more member once its connections have settled.
-func (w *directory) meet(a, b int32) {
-	if !w.connect(a, b) {
-		return
-	}
-	for _, ends := range [...][2]int32{{a, b}, {b, a}} {
-		node, members := ends[0], w.links[ends[0]]
-		if w.ask(node, ends[1]); w.now >= w.settled[node] {
-			w.ask(node, members[w.site.random.IntN(len(members))])
-		}
-		w.settled[node] = w.now + int64(settleDelay)
 	}
 }
 
@@ -119,7 +101,7 @@ func (w *directory) walk(from, id int32) (homes [homeCount]int32, wait time.Dura
 		for _, node := range round {
 			slowest = max(slowest, w.tell(route{from, node}))
 			nearest.offer(w.ids, key, w.links[node]...)
-			w.meet(from, node)
+			w.connect(from, node)
 		}
 		wait += slowest
 	}
@@ -243,7 +225,7 @@ func (w *directory) fromHolders(r trace.Request, wait time.Duration) (int32, tim
 		holder := nobody
 		for _, node := range group {
 			w.ask(r.Client, node)
-			if w.meet(r.Client, node); w.site.held[node][r.Object] {
+			if w.connect(r.Client, node); w.site.held[node][r.Object] {
 				holder = node
 			} else {
 				w.falseHits++
