@@ -2,12 +2,9 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"sync"
 	"time"
 
@@ -71,33 +68,18 @@ func (l *lab) inProcess(size int) (nodes []*client, stop func()) {
 // client, against bytes that are only sent over libp2p and thrown away.
 func peerRate(l *lab) {
 	o, bare := l.origin(0), l.bareStream()
-	transfer := func(prepare func()) func() float64 {
-		return func() float64 {
-			defer l.clearSince(len(l.cleanups))
-			nodes, file := l.swarm(2), o.file(gib)
-			must(nodes[0].fetchAll(file))
-			flushDisk()
-			prepare()
-			asked, speed := o.requests.Load(), megabytes(nodes[1].client, file)
-			if o.requests.Load() != asked {
-				must(fmt.Errorf("the file did not come from the peer"))
-			}
-			return speed
+	figures := interleave(func() float64 {
+		defer l.clearSince(len(l.cleanups))
+		nodes, file := l.swarm(2), o.file(gib)
+		must(nodes[0].fetchAll(file))
+		flushDisk()
+		asked, speed := o.requests.Load(), megabytes(nodes[1].client, file)
+		if o.requests.Load() != asked {
+			must(fmt.Errorf("the file did not come from the peer"))
 		}
-	}
-	figures := interleave(func() float64 { return gib / 1e6 / timed(bare) }, transfer(func() {}), transfer(l.touchPageCache))
-	l.compare("1 GiB from a peer / bare libp2p stream", "MB/s", figures[1], figures[0], 0.6)
-	l.compare("the same, into memory used before", "MB/s", figures[2], figures[0], 0)
-}
-
-// touchPageCache writes and deletes a large file. A virtual machine may have to
-// ask its host for each page on first use, which makes any write many times slower.
-func (l *lab) touchPageCache() {
-	file := get(os.Create(filepath.Join(l.dir(), "scratch")))
-	for range 3 * gib / 2 / mib {
-		get(file.Write(noise()[:mib]))
-	}
-	must(errors.Join(file.Close(), os.Remove(file.Name())))
+		return speed
+	}, func() float64 { return gib / 1e6 / timed(bare) })
+	l.compare("1 GiB from a peer / bare libp2p stream", "MB/s", figures[0], figures[1], 0.6)
 }
 
 // bareStream returns a function that sends 1 GiB between two stock hosts with a swarm key.
