@@ -45,10 +45,10 @@ type directory struct {
 	site *site
 	now  int64
 
-	ids     []uint64
-	links   [][]int32 // by node, the members that it is connected to
-	linked  []uint64  // the same as a square of bits
-	homes   map[int32][homeCount]int32
+	ids    []uint64
+	links  [][]int32 // by node, the members that it is connected to
+	linked []uint64  // the same as a square of bits
+	homes  map[int32][homeCount]int32
 
 	entries map[int32][]int32 // by object, whom its homes take for holders
 	batches map[route]*batch
@@ -61,7 +61,7 @@ func newDirectory(s *site) *directory {
 	n := len(s.held)
 	w := &directory{
 		ledger: newLedger("kadcache", n), site: s, ids: nodeIDs(n), links: make([][]int32, n), linked: make([]uint64, n*n/64+1),
-		homes: map[int32][homeCount]int32{},
+		homes:   map[int32][homeCount]int32{},
 		entries: map[int32][]int32{}, batches: map[route]*batch{}, due: map[time.Duration][]deadline{},
 	}
 	size := perBucket
