@@ -1,8 +1,10 @@
 package index
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,7 +55,24 @@ func (db *database) open(dir string) (err error) {
 			},
 		},
 	}))
-	return err
+	if err != nil {
+		return err
+	}
+	return checkSequence(db.store.DB)
+}
+
+// checkSequence finds a manifest that has lost its last record. Pebble would use
+// sequence numbers again, and later panic on a goroutine of its own.
+func checkSequence(db *pebble.DB) error {
+	snapshot := db.NewSnapshot()
+	next := db.Metrics().Snapshots.EarliestSeqNum
+	levels, err := db.SSTables()
+	for _, table := range slices.Concat(levels...) {
+		if table.LargestSeqNum >= next {
+			err = errors.New("the manifest is older than its tables")
+		}
+	}
+	return errors.Join(err, snapshot.Close())
 }
 
 func (db *database) close() error {
