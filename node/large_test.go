@@ -166,6 +166,14 @@ func TestOneFollowerTakesOver(t *testing.T) {
 			if h := o.Last().Header; h.Get("If-Range") == "" || o.Sent.Load() > int64(len(body)+block) {
 				t.Errorf("the second request had %v, and the origin sent %d of %d bytes", h, o.Sent.Load(), len(body))
 			}
+			nodetest.Eventually(t, "four followers count a saving, and the one that took over none", func() bool {
+				var total, saved int64
+				for _, n := range nodes[1:] {
+					s := n.Status()
+					total, saved = total+s.Total.Requests, saved+s.Saved.Requests
+				}
+				return total == 5 && saved == 4
+			})
 		})
 	}
 }
@@ -347,8 +355,10 @@ func TestRottedBlockIsFetchedAgainUnnoticed(t *testing.T) {
 				first.Get(o.URL)
 				eachFile(t, first.Config.DataDir, func(path string, data []byte) {
 					if at := bytes.Index(data, body[rotten*block:][:64]); at >= 0 {
-						data[at+1000] ^= 1
-						damaged = os.WriteFile(path, data, 0o600) == nil
+						// In place, because the node may not have finished with the file.
+						f, _ := os.OpenFile(path, os.O_WRONLY, 0)
+						_, err := f.WriteAt([]byte{^data[at+1000]}, int64(at+1000))
+						damaged = err == nil && f.Close() == nil
 					}
 				})
 				if !damaged {

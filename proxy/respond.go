@@ -72,7 +72,7 @@ func (x *exchange) respond(a answer) (answered bool, err error) {
 
 	supplier := x.supplier(c)
 	reader := d.NewReader(s.parts[0].Start, s.parts[0].End, supplier)
-	defer func() { reader.Close() }()
+	defer func() { x.closeReader(reader) }()
 	a.result = a.outcome(s.parts[0].Blocks())
 	x.landFor(a)
 	// The head commits us, so it waits for proof that the body can be read.
@@ -90,7 +90,7 @@ func (x *exchange) respond(a answer) (answered bool, err error) {
 	}
 	for i, part := range s.parts {
 		if i > 0 {
-			reader.Close()
+			x.closeReader(reader)
 			reader, first = d.NewReader(part.Start, part.End, supplier), nil
 		}
 		if frames != nil {
@@ -104,6 +104,20 @@ func (x *exchange) respond(a answer) (answered bool, err error) {
 		_, _ = io.WriteString(x, frames[len(s.parts)])
 	}
 	return true, nil
+}
+
+func (x *exchange) closeReader(reader *download.Reader) {
+	reader.Close()
+	if reader.TookOver() {
+		x.neededOrigin()
+	}
+}
+
+// neededOrigin corrects the record of a hit that had to be finished from the origin.
+func (x *exchange) neededOrigin() {
+	if x.record.Saved() {
+		x.record.Source, x.record.Forward = outcome.Origin, outcome.Partial
+	}
 }
 
 // outcome completes the result with where the given blocks come from.

@@ -224,6 +224,7 @@ func (x *exchange) recoverBody(a answer, s shape, reader *download.Reader, cause
 		x.abort(cause)
 	}
 	x.p.downloads.RemoveVersion(c)
+	x.neededOrigin()
 	response, err := x.supplier(a.candidate).again(x.ctx, c, nil)
 	if err != nil {
 		x.abort(err)

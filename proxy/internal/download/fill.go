@@ -172,7 +172,10 @@ func (f *fill) takeOver(ctx context.Context, gap object.Span, sources []Source) 
 	}
 	var wanted bool
 	f.update(func() {
-		wanted = slices.ContainsFunc(f.d.readers, func(r *Reader) bool { return r.supplier != nil && f.serves(r) })
+		i := slices.IndexFunc(f.d.readers, func(r *Reader) bool { return r.supplier != nil && f.serves(r) })
+		if wanted = i >= 0; wanted {
+			f.d.readers[i].tookOver.Store(true)
+		}
 		f.atOrigin = wanted
 	})
 	if !wanted {

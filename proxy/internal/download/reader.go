@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/internal/swarm"
@@ -25,6 +26,7 @@ type Reader struct {
 	finished bool
 	sums     []object.Hash
 	scratch  *[object.BlockSize]byte
+	tookOver atomic.Bool
 
 	// Guarded by d.mu:
 	at, stop int64 // the blocks still to read
@@ -84,6 +86,9 @@ func (r *Reader) Next(ctx context.Context) ([]byte, error) {
 	}
 	return nil, io.EOF
 }
+
+// TookOver reports whether the origin was asked, on this reader's account, for blocks that no peer gave.
+func (r *Reader) TookOver() bool { return r.tookOver.Load() }
 
 // Delivered returns the sums of all that has been read, if that is whole
 // blocks from the start of a body that cannot be resumed.
