@@ -114,7 +114,9 @@ func (h *sealedHolder) open(url string, v visit) {
 	for _, sealed := range wire.Limit(v.reply.Sealed, object.MaxVariants) {
 		c, err := h.unseal(url, v.home, &sealed)
 		if err != nil {
-			h.s.peers.rejected.Add(1)
+			if !errors.Is(err, errUnbelieved) && !errors.Is(err, errOutOfScope) { // those are sound
+				h.s.peers.rejected.Add(1)
+			}
 			h.s.config.Log.Debug("a sealed copy is unusable", "home", v.home, "error", err)
 			continue
 		}

@@ -25,6 +25,9 @@ func TestBanRefusesAPeerAndDropsWhatItSigned(t *testing.T) {
 		wary.Get(o.URL+path).Is(200, objectAt(path)).Says("fwd-status=200")
 	}
 	wary.Get(o.URL + "/own").Says("hit")
+	if n := wary.Status().PeerRejects; n != 0 {
+		t.Errorf("%d of the banned peer's copies count as damaged", n)
+	}
 	if listed := output(t, kadcache(t, "ban", "--data-dir", wary.dir)); listed != id+"\n" {
 		t.Errorf("the list is %q", listed)
 	}
