@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/kadcache/kadcache/internal/certs"
 	"github.com/kadcache/kadcache/internal/inspect"
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/internal/outcome"
@@ -50,7 +51,8 @@ func (p *pages) why(ctx context.Context, q web.WhyQuery) (web.Why, error) {
 			why.Last = new(web.RequestOf(&r))
 		}
 	}
-	why.Verdict = verdict(&why, search.Unshared)
+	hosts, _ := certs.ParseHosts(p.config.HTTPSHost) // the node has started with them
+	why.Verdict = verdict(&why, search.Unshared, hosts.Match(url.Host()))
 	return why, nil
 }
 
@@ -68,7 +70,7 @@ func (p *pages) signed(copies []inspect.Copy) []inspect.Copy {
 	return list
 }
 
-func verdict(why *web.Why, unshared outcome.Reason) string {
+func verdict(why *web.Why, unshared outcome.Reason, listed bool) string {
 	valid := func(c inspect.Copy) bool { return !c.Invalidated }
 	usable := func(c inspect.Copy) bool { return valid(c) && c.Fresh && c.Complete }
 	all, last := slices.Concat(why.Here, why.AtPeers), why.Last
@@ -82,6 +84,9 @@ func verdict(why *web.Why, unshared outcome.Reason) string {
 	case slices.ContainsFunc(all, valid):
 		return "Cached, but the origin must confirm the copy before it is used."
 	case last != nil && last.Source == outcome.Tunnel && last.Method == http.MethodConnect:
+		if listed {
+			return `Not cached: the host is listed, but its HTTPS had to pass through unread. "kadcache status" says why.`
+		}
 		return "Not cached: HTTPS to this host passes through unread. To cache it, name the host with --https-host."
 	case last != nil && last.Reason != "" && !last.Reason.Personal() && last.Source != outcome.Failed:
 		unshared = last.Reason

@@ -130,6 +130,9 @@ func TestClientsThatDoNotTrustTheAuthorityAreNamedAndTunnelled(t *testing.T) {
 			if log := p.logged(); !strings.Contains(log, "refused this node's certificate for "+nodetest.TLSHost) {
 				t.Errorf("the log says %s", log)
 			}
+			nodetest.Eventually(t, "why blames something other than the list of hosts", func() bool {
+				return strings.Contains(output(t, kadcache(t, "why", o.URL+"/x", "--data-dir", p.dir)), "the host is listed")
+			})
 		})
 	}
 }
