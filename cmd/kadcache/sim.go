@@ -26,7 +26,8 @@ type simulation struct {
 	sweep                          sim.Sweep
 	replay                         live.Config
 	lookup                         lookupFlags
-	central, live, json, distinct  bool
+	read                           trace.Options
+	central, live, json            bool
 	csv, nodesCSV, html, recordCSV string
 }
 
@@ -49,7 +50,8 @@ func (s *simulation) command() *cobra.Command {
 	flags.StringSliceVar(&s.sweep.Modes, "modes", nil, "compare a `LIST` of alone, swarm, both and central, or all")
 	flags.StringSliceVar(&s.sweep.Policies, "policies", nil, "compare a `LIST` of policies, or all")
 	flags.StringSliceVar(&s.sweep.Sizes, "sizes", nil, "compare a `LIST` of cache sizes, like 100MB,5%,unlimited")
-	flags.BoolVar(&s.distinct, "distinct-queries", false, "take each URL that the log cuts at ? for a new object")
+	flags.BoolVar(&s.read.DistinctQueries, "distinct-queries", false, "take each URL that the log cuts at ? for a new object")
+	flags.BoolVar(&s.read.DistinctClients, "distinct-clients", false, "take the same address in two logs for two clients")
 	flags.BoolVar(&s.json, "json", false, "print JSON")
 	flags.StringVar(&s.csv, "csv", "", "write a row for each run to `FILE`, or - to print it")
 	flags.StringVar(&s.nodesCSV, "nodes-csv", "", "write a row for each node to `FILE`")
@@ -91,6 +93,9 @@ func (s *simulation) run(cmd *cobra.Command, paths []string) error {
 		return err
 	}
 	r.Trace = logs.Summary()
+	if len(paths) > 1 && r.Trace.Clients == 1 {
+		cmd.PrintErrln("kadcache: these logs name one client; if they come from different machines, add --distinct-clients")
+	}
 	return s.write(cmd, r)
 }
 
@@ -152,13 +157,15 @@ func (s *simulation) open(cmd *cobra.Command, paths []string) (*trace.Reader, er
 		return nil, errors.New("name a log, as in: kadcache sim /var/log/squid/access.log")
 	}
 	tell := progress(cmd)
-	return trace.Open(paths, trace.Options{Stdin: cmd.InOrStdin(), DistinctQueries: s.distinct, Progress: func(lines int64, share float64) {
+	s.read.Stdin = cmd.InOrStdin()
+	s.read.Progress = func(lines int64, share float64) {
 		if share > 0 {
 			tell("read %d lines, %.0f%%", lines, 100*share)
 		} else {
 			tell("read %d lines", lines)
 		}
-	}})
+	}
+	return trace.Open(paths, s.read)
 }
 
 // progress returns a function that prints a line at most every few seconds, and none in a short run.

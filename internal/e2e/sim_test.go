@@ -61,6 +61,19 @@ func TestSimModesAndReports(t *testing.T) {
 	}
 }
 
+func TestSimTellsMachinesApartByTheirLogs(t *testing.T) {
+	args := []string{"--no-p2p"}
+	for range 2 {
+		args = append(args, writeFile(t, filepath.Join(t.TempDir(), "log"), "1.0 5 127.0.0.1 TCP_MISS/200 600 GET http://site.invalid/x - - -\n"))
+	}
+	if out, _ := kadcache(t, append([]string{"sim"}, args...)...).CombinedOutput(); !strings.Contains(string(out), "add --distinct-clients") {
+		t.Errorf("no hint in %s", out)
+	}
+	if r := simulate(t, append(args, "--distinct-clients")...); r.Requests != 2 || r.Hits != 0 {
+		t.Errorf("two lone machines: %+v", r)
+	}
+}
+
 func TestSimLive(t *testing.T) {
 	log, record, scratch := simLog(t), filepath.Join(t.TempDir(), "requests.csv"), t.TempDir()
 	t.Setenv("TMPDIR", scratch)

@@ -38,6 +38,8 @@ type Options struct {
 	Stdin io.Reader // read for the path "-"
 	// DistinctQueries makes each URL that was cut at "?" an object of its own.
 	DistinctQueries bool
+	// DistinctClients makes one address in two files two clients.
+	DistinctClients bool
 	// Progress is called now and then with the lines so far, and the share of
 	// the input that they are, which is 0 if that is unknown.
 	Progress func(lines int64, share float64)
@@ -224,6 +226,9 @@ func (r *Reader) accept(f *file, e *entry) pending {
 	}
 	if bytes.Contains(e.result, []byte("HIT")) || bytes.Contains(e.result, []byte("UNMODIFIED")) {
 		p.elapsed = -1
+	}
+	if r.opts.DistinctClients {
+		e.client = fmt.Appendf(nil, "%s in %s", e.client, f.name)
 	}
 	var known bool
 	if p.client, known = r.clients[string(e.client)]; !known {
