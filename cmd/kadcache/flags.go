@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -28,6 +30,10 @@ func (s *settings) define(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&c.Allow, "allow", nil, "also serve clients in this `CIDR`; needed to listen beyond loopback")
 	defineSwarm(flags, c)
 	defineTiers(flags, c)
+	for _, name := range [...]string{"mem-size", "disk-size", "upload-limit"} {
+		flag := flags.Lookup(name)
+		flag.Value = needsUnit{flag.Value}
+	}
 	defineOrigins(flags, c)
 	defineOtherCaches(flags, c)
 	defineHTTPS(flags, c)
@@ -35,6 +41,17 @@ func (s *settings) define(flags *pflag.FlagSet) {
 	flags.BoolVar(&c.NoProxy, "no-proxy", false, "be only a storage and bootstrap node")
 	flags.IntVar(&c.Spawn, "spawn", 0, "run `N` more storage nodes in this process")
 	flags.StringVar(&s.log, "log", "info", "log at this `LEVEL`: debug, info, warn or error")
+}
+
+// needsUnit refuses a bare number that is too small to be meant as bytes:
+// "--disk-size 20" would empty the cache.
+type needsUnit struct{ pflag.Value }
+
+func (v needsUnit) Set(text string) error {
+	if n, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil && n > 0 && n < 1<<16 {
+		return fmt.Errorf("%q has no unit; write it like %[2]gMB, or %[2]gB for bytes", text, n)
+	}
+	return v.Value.Set(text)
 }
 
 func defineSwarm(flags *pflag.FlagSet, c *node.Config) {

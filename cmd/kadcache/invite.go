@@ -22,6 +22,9 @@ func newInvite() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if len(invite.Addrs) == 0 {
+				cmd.PrintErrf("No node has joined a swarm from %s yet, so this invite holds no address. Start one there, or check --data-dir.\n", config.DataDir)
+			}
 			cmd.PrintErrln("On the other machine run \"kadcache --join\" with the string below. Keep it secret: whoever has it is a trusted member.")
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), invite.Encode())
 			return err

@@ -35,7 +35,8 @@ func newRoot() *cobra.Command {
 	root.Long = root.Short + ".\n\nWith no command it runs the proxy, as \"kadcache run\" does."
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w; see \"%s --help\"", err, cmd.CommandPath())
+		text, _, _ := strings.Cut(err.Error(), ": strconv.") // the rest names a Go function
+		return fmt.Errorf("%s; see \"%s --help\"", text, cmd.CommandPath())
 	})
 	addCommonFlags(root)
 	root.AddCommand(newRun(), newDemo(), newInvite(), newBan())

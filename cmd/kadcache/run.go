@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -24,6 +25,9 @@ func newRun() *cobra.Command {
 		Example: "  kadcache\n  kadcache --join INVITE\n  curl -x http://127.0.0.1:3128 http://example.org/",
 		Args:    noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("join") && s.config.Join == "" {
+				return errors.New(`--join is empty; give it the word that "kadcache invite" prints on a member`)
+			}
 			if err := s.load(cmd); err != nil {
 				return err
 			}

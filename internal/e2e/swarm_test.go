@@ -83,6 +83,12 @@ func TestInviteJoinsInOneStepAndStaysSecret(t *testing.T) {
 	awaitPeers(t, 1, first, start(t, second.dir))
 }
 
+func TestAnInviteFromAnUnusedDirectorySaysSo(t *testing.T) {
+	if out, err := kadcache(t, "invite", "--data-dir", t.TempDir()).CombinedOutput(); err != nil || !strings.Contains(string(out), "check --data-dir") {
+		t.Errorf("got %q and %v", out, err)
+	}
+}
+
 func TestInterruptEndsTheNodeCleanly(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("Windows cannot send an interrupt to one process")

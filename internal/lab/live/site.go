@@ -80,8 +80,8 @@ func startSite(ctx context.Context, program string, caches sim.Config, clients i
 func flagsOf(c sim.Config) []string {
 	flags := []string{
 		"run", "--listen", "127.0.0.1:0", "--p2p-listen", "/ip4/127.0.0.1/tcp/0", "--no-mdns", "--log", "warn",
-		"--mem-size", strconv.FormatInt(c.MemSize, 10), "--mem-entries", strconv.Itoa(c.MemEntries), "--mem-algo", c.MemAlgo,
-		"--disk-size", strconv.FormatInt(c.DiskSize, 10), "--disk-algo", c.DiskAlgo, "--objective", c.Objective,
+		"--mem-size", fmt.Sprint(c.MemSize, "B"), "--mem-entries", strconv.Itoa(c.MemEntries), "--mem-algo", c.MemAlgo,
+		"--disk-size", fmt.Sprint(c.DiskSize, "B"), "--disk-algo", c.DiskAlgo, "--objective", c.Objective,
 	}
 	if c.Mode == sim.Swarm {
 		flags = append(flags, "--no-mem")
