@@ -17,6 +17,7 @@ func (n *Node) openHTTPS(config *proxy.Config) error {
 	if err != nil {
 		return err
 	}
+	n.httpsHosts = hosts
 	if err := n.dir.WriteFlags(datadir.Flags{HTTPSHost: hosts, DiskSize: n.config.DiskSize}); err != nil {
 		n.log.Warn(`"kadcache ca" will not know this node's hosts`, "error", err)
 	}

@@ -15,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/kadcache/kadcache/internal/certs"
 	"github.com/kadcache/kadcache/internal/inspect"
 	"github.com/kadcache/kadcache/internal/object"
 	"github.com/kadcache/kadcache/internal/outcome"
@@ -51,8 +50,7 @@ func (p *pages) why(ctx context.Context, q web.WhyQuery) (web.Why, error) {
 			why.Last = new(web.RequestOf(&r))
 		}
 	}
-	hosts, _ := certs.ParseHosts(p.config.HTTPSHost) // the node has started with them
-	why.Verdict = verdict(&why, search.Unshared, hosts.Match(url.Host()))
+	why.Verdict = verdict(&why, search.Unshared, p.httpsHosts.Match(url.Host()))
 	return why, nil
 }
 

@@ -24,6 +24,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kadcache/kadcache/dht"
+	"github.com/kadcache/kadcache/internal/certs"
 	"github.com/kadcache/kadcache/internal/clock"
 	"github.com/kadcache/kadcache/internal/datadir"
 	"github.com/kadcache/kadcache/internal/http1"
@@ -48,6 +49,8 @@ type Node struct {
 	swarm    *dht.Swarm // nil with NoP2P
 	proxy    atomic.Pointer[proxy.Proxy]
 	spawned  []*Node
+
+	httpsHosts certs.Hosts
 
 	bans       datadir.Bans // as they were at the start
 	banning    sync.Mutex   // orders changes of the bans
