@@ -4,11 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"math/rand"
 	"reflect"
 	"testing"
-	"testing/quick"
+
+	"pgregory.net/rapid"
+
+	"github.com/kadcache/kadcache/internal/seeded"
 )
+
+func TestMain(m *testing.M) { seeded.Main(m) }
 
 type message struct {
 	Name string   `cbor:"1,keyasint"`
@@ -18,24 +22,24 @@ type message struct {
 
 // Frames pass through reused buffers, so a message must not change when later ones are read.
 func TestMessagesOutliveTheirFrames(t *testing.T) {
-	property := func(sent []message) bool {
+	rapid.Check(t, func(t *rapid.T) {
+		sent := rapid.SliceOf(rapid.Make[message]()).Draw(t, "messages")
 		var stream bytes.Buffer
 		got := make([]message, len(sent))
 		for _, m := range sent {
-			if WriteFrame(&stream, m) != nil {
-				return false
+			if err := WriteFrame(&stream, m); err != nil {
+				t.Fatal(err)
 			}
 		}
 		for i := range got {
-			if ReadFrame(&stream, 1<<20, &got[i]) != nil {
-				return false
+			if err := ReadFrame(&stream, 1<<20, &got[i]); err != nil {
+				t.Fatal(err)
 			}
 		}
-		return stream.Len() == 0 && reflect.DeepEqual(got, sent)
-	}
-	if err := quick.Check(property, &quick.Config{MaxCount: 30, Rand: rand.New(rand.NewSource(1))}); err != nil {
-		t.Error(err)
-	}
+		if stream.Len() != 0 || !reflect.DeepEqual(got, sent) {
+			t.Fatalf("got %v, with %d bytes left over", got, stream.Len())
+		}
+	})
 }
 
 func TestBadFramesAreRefused(t *testing.T) {
